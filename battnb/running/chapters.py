@@ -3,8 +3,9 @@
 import linecache
 import re
 import sys
+from copy import deepcopy
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -28,9 +29,9 @@ class Chapter:
         return self.path.stem
 
     def notebook(self) -> NotebookNode:
-        notebook = jupytext.read(self.path, fmt="py:percent")
+        notebook = _parsed(self.path.read_text(encoding="utf-8"))
         other = notebook.metadata.get("battnb", {}).get("same_as")
-        return Chapter(self.path.with_stem(other)).notebook() if other else notebook
+        return Chapter(self.path.with_stem(other)).notebook() if other else deepcopy(notebook)
 
     @property
     def header(self) -> dict[str, Any]:
@@ -64,6 +65,12 @@ class Chapter:
             takers = sorted(each.stem for each in path.parent.glob("[!_.]*.py"))
             raise InputError(f"{self.name} does not take --data; these do: {', '.join(takers)}")
         return Chapter(path)
+
+
+@lru_cache(maxsize=64)
+def _parsed(source: str) -> NotebookNode:
+    """One run asks for its source a dozen times, and jupytext takes 0.1 s for each."""
+    return jupytext.reads(source, fmt="py:percent")
 
 
 def all_chapters() -> list[Chapter]:

@@ -1,6 +1,8 @@
 """Sharing independent pieces of work (seeds, folds, sweeps) among the cores."""
 
+import ctypes
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -39,6 +41,18 @@ def parallel(
         # loky takes a worker that imports torch late for a leak, and replaces it. No job is lost.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         watch: dict[str, Any] = {"initializer": exit_with, "initargs": (os.getpid(),)}
+        _release_freed_memory()
         return joblib.Parallel(workers(), batch_size=1, pre_dispatch="n_jobs", max_nbytes=None, **watch)(
-            joblib.delayed(work)(*job) for job in jobs
+            joblib.delayed(_in_worker)(work, job) for job in jobs
         )
+
+
+def _in_worker(work: Callable[..., Result], job: tuple[Any, ...]) -> Result:
+    _release_freed_memory()
+    return work(*job)
+
+
+def _release_freed_memory() -> None:
+    """glibc keeps what loading data or an earlier job has freed: hundreds of MB in each process."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
