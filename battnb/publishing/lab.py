@@ -8,6 +8,7 @@ from pathlib import Path
 import nbformat
 from nbformat import NotebookNode
 from pybtex.database import parse_file
+from pybtex.richtext import Text
 
 from battnb.errors import InputError, cause
 from battnb.paths import project_root
@@ -18,7 +19,8 @@ from battnb.running.execution import KERNELSPEC, tidied
 from battnb.running.staging import replace_file
 
 PREFACE = (
-    "> Run the cells from the top. The exercises are at the end, each with a check under it.\n>\n"
+    "> Run the cells from the top. The exercises are at the end, each with a check under it. "
+    "Click a folded cell to open it.\n>\n"
     "> This lab sets `quick = True`, to run in under a minute. The numbers and conclusions in the text "
     "are those of the published edition, run in full. Without the measured data, your own outputs come "
     "from a simulated stand-in, and say so."
@@ -27,11 +29,8 @@ PREFACE = (
 
 def write(folder: Path, solutions: bool = False) -> list[Path]:
     """One notebook for each chapter that has exercises. A student's edited copy is never overwritten."""
-    labs = [
-        each for each in chapters.all_chapters() if any("check" in tags(c) for c in each.notebook().cells)
-    ]
     texts = {
-        folder / f"{each.name}.ipynb": nbformat.writes(notebook(each, solutions)) + "\n" for each in labs
+        folder / f"{each.name}.ipynb": nbformat.writes(notebook(each, solutions)) + "\n" for each in _labs()
     }
     try:
         for path, text in texts.items():
@@ -44,13 +43,19 @@ def write(folder: Path, solutions: bool = False) -> list[Path]:
     return list(texts)
 
 
+def _labs() -> list[Chapter]:
+    return [
+        each for each in chapters.all_chapters() if any("check" in tags(c) for c in each.notebook().cells)
+    ]
+
+
 def notebook(chapter: Chapter, solutions: bool) -> NotebookNode:
     cells = [cell for cell in chapter.notebook().cells if "remove-cell" not in tags(cell)]
     labels = re.findall(r"\$\$ \(([\w-]+)\)", "\n".join(cell.source for cell in cells))
-    quoted = _quoted(chapter)
+    quoted, beside = _quoted(chapter), {f"{each.name}.ipynb" for each in _labs()}
     for cell in cells:
         if cell.cell_type == "markdown":
-            cell.source = _plain(_exercises(cell.source, solutions), quoted, labels)
+            cell.source = _relinked(_plain(_exercises(cell.source, solutions), quoted, labels), beside)
         elif "parameters" in tags(cell):
             cell.source = cell.source.replace("quick: bool = False", "quick: bool = True")
         elif "solution" in tags(cell) and not solutions:
@@ -59,7 +64,11 @@ def notebook(chapter: Chapter, solutions: bool) -> NotebookNode:
             cell.source = "with battnb.self_check():\n" + textwrap.indent(cell.source, "    ")
     cells.insert(1, nbformat.v4.new_markdown_cell(PREFACE))
     kept = [cell for cell in cells if cell.source.strip()]
-    return tidied(nbformat.v4.new_notebook(cells=kept, metadata={"kernelspec": KERNELSPEC}))
+    lab = tidied(nbformat.v4.new_notebook(cells=kept, metadata={"kernelspec": KERNELSPEC}))
+    for cell in lab.cells:
+        if "hide-input" in tags(cell):  # what the text calls a folded cell
+            cell.metadata["jupyter"] = {"source_hidden": True}
+    return lab
 
 
 def _blank(solution: str) -> str:
@@ -99,13 +108,27 @@ def _plain(text: str, quoted: dict[str, str], labels: list[str]) -> str:
     text = re.sub(r"```\{glue\} (\w+)\n```", lambda match: quoted[match[1]], text)
     text = re.sub(r"\$\$ \(([\w-]+)\)", lambda match: rf"\tag{{{labels.index(match[1]) + 1}}} $$", text)
     text = re.sub(r"\{eq\}`([\w-]+)`", lambda match: f"({labels.index(match[1]) + 1})", text)
-    text = re.sub(r"\{cite:([pt])\}`(\w+)`", lambda match: _citation(match[2], match[1] == "p"), text)
-    return re.sub(r"\[([^\]]+)\]\(\.\./[^)]+\)", r"\1", text)  # the manual is not in the folder
+    return re.sub(r"\{cite:([pt])\}`([\w, ]+)`", lambda match: _citation(match[2], match[1] == "p"), text)
 
 
-def _citation(key: str, bracketed: bool) -> str:
+def _relinked(text: str, beside: set[str]) -> str:
+    """Only the labs are in the folder, so a link to another page gives way to a pointer."""
+
+    def link(match: re.Match[str]) -> str:
+        return match[0] if match[2] in beside else f"{match[1]} (on the book's site)"
+
+    return re.sub(r"\[([^\]]+)\]\(([\w./]+\.(?:md|ipynb))(?:#[\w-]+)?\)", link, text)
+
+
+def _citation(keys: str, bracketed: bool) -> str:
+    sources = [_who_and_when(key.strip()) for key in keys.split(",")]
+    if bracketed:
+        return "(" + "; ".join(f"{who}, {year}" for who, year in sources) + ")"
+    return ", ".join(f"{who} ({year})" for who, year in sources)
+
+
+def _who_and_when(key: str) -> tuple[str, str]:
     entry = parse_file(project_root() / "book" / "references.bib").entries[key]
     authors = entry.persons["author"]
-    who = " ".join(authors[0].last_names).strip("{}") + " et al." * (len(authors) > 1)
-    year = entry.fields.get("year", "undated")
-    return f"({who}, {year})" if bracketed else f"{who} ({year})"
+    who = Text.from_latex(" ".join(authors[0].last_names)).render_as("text") + " et al." * (len(authors) > 1)
+    return who, entry.fields.get("year", "undated")

@@ -1,3 +1,5 @@
+import re
+
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -41,7 +43,11 @@ def test_labs_are_plain_notebooks_and_a_students_work_is_kept(tmp_path, capsys):
         prose = "\n".join(
             cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "markdown"
         )
-        assert not any(mark in prose for mark in ("```{", "{glue", "{cite", "{eq}", "**Solution"))
+        assert not any(mark in prose for mark in ("```{", "{glue", "{cite", "{eq}", "**Solution", '{\\"'))
+        assert set(re.findall(r"\]\(([\w./]+\.(?:md|ipynb))", prose)) <= {each.name for each in paths}
+        assert any(
+            cell.metadata.get("jupyter") == {"source_hidden": True} for cell in nbformat.read(path, 4).cells
+        )
     paths[0].write_text("my work")
     assert main(["lab", str(tmp_path), "--solutions"]) == 2
     assert "already there" in capsys.readouterr().err
@@ -52,3 +58,12 @@ def test_every_chapter_is_a_lab_that_can_be_read_in_an_hour():
     assert len(LABS) == 11
     for chapter in LABS:
         assert pages.reading_time(nbformat.read(edition.notebook_path(chapter.name), 4).cells)[2] <= 60
+
+
+def test_a_citation_of_two_sources_becomes_plain_text(tmp_path):
+    path = tmp_path / "own_data.py"  # a lab quotes its published namesake
+    path.write_text("# %% [markdown]\n# Cells {cite:p}`saha2007, kollmeyer2018`.\n")
+    assert (
+        lab.notebook(chapters.Chapter(path), False).cells[0].source
+        == "Cells (Saha et al., 2007; Kollmeyer, 2018)."
+    )
