@@ -2,7 +2,6 @@
 
 import json
 import os
-from collections import Counter
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -49,12 +48,14 @@ class Verdicts(ResultsDirective):
     """The claims of the chapter named, or of all, each in a sentence.
 
     A line of content is `words | unit | cases`, and says what the numbers are in claims with those words.
+    Other lines introduce the list.
     """
 
     optional_arguments, has_content = 1, True
 
     def run(self) -> list[nodes.Node]:
-        keys = [[part.strip() for part in line.split("|")] for line in self.content if line.strip()]
+        keys = [[part.strip() for part in line.split("|")] for line in self.content if "|" in line]
+        introduction = escape(" ".join(line for line in self.content if "|" not in line).strip())
         found: list[nodes.Node] = []
         for record in self.published():
             if record["claims"] and self.arguments in ([], [record["chapter"]]):
@@ -64,7 +65,8 @@ class Verdicts(ResultsDirective):
                         (key for key in keys if key[0] in claim["claim"]), ["", "", "cases"]
                     )
                     items.append(markup.judged(claim, unit, cases))
-                found.append(_raw(f'{self.heading(record)}<ul class="battnb-judged">{"".join(items)}</ul>'))
+                opening = self.heading(record) + f"<p>{introduction}</p>" * bool(introduction)
+                found.append(_raw(f'{opening}<ul class="battnb-judged">{"".join(items)}</ul>'))
         return found
 
 
@@ -86,14 +88,14 @@ class VerdictTally(ResultsDirective):
     """How many of each paper's claims got each verdict."""
 
     def run(self) -> list[nodes.Node]:
-        rows = {
-            r["title"]: Counter(claim["verdict"] for claim in r["claims"])
-            for r in self.published()
-            if r["claims"]
+        given = {
+            r["title"]: [claim["verdict"] for claim in r["claims"]] for r in self.published() if r["claims"]
         }
-        tally = pd.DataFrame(rows, index=list(verdicts.NAMES)).fillna(0).astype(int).T
-        tally.loc["All"] = tally.sum()
-        return [_raw(markup.table(tally))]
+        given["All the papers"] = [verdict for found in given.values() for verdict in found]
+        counts = {
+            title: {name: found.count(name) for name in verdicts.NAMES} for title, found in given.items()
+        }
+        return [_raw(markup.tally(counts))]
 
 
 def reading_time(cells: list[nbformat.NotebookNode]) -> tuple[int, int, float]:

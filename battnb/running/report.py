@@ -23,7 +23,7 @@ def notices(record: Mapping[str, Any]) -> list[str]:
     if not found and not record["comparable"]:
         found.append("With these parameters the experiment is not the paper's, so it gets no verdict.")
     if record["parameters"].get("quick"):
-        found.append("This was a quick run, with fewer seeds and less training than the published edition.")
+        found.append("This was a quick run: any training, search or sweep in it was cut short.")
     return found
 
 
@@ -32,7 +32,9 @@ def summary(record: Mapping[str, Any]) -> str:
     rows = {
         "Data": ", ".join(f"{name} ({kind})" for name, kind in record["data"].items())
         or "simulated by design",
-        "Parameters": ", ".join(f"{name} = {value}" for name, value in record["parameters"].items()),
+        "Parameters": ", ".join(
+            f"{name} = {value}" for name, value in record["parameters"].items() if value not in (None, "", {})
+        ),
         "Run": f"{record['date']}, {record['duration_s']:.0f} s on {record['machine']}",
         "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
     }
@@ -101,7 +103,9 @@ def render(notebook: NotebookNode, record: Mapping[str, Any], table: pd.DataFram
     if record["notes"]:
         items = "".join(f"<li>{escape(note)}</li>" for note in record["notes"])
         body.append(f"<details><summary>Notes on the data</summary><ul>{items}</ul></details>")
-    plain = labels.in_words(table, record["chapter"])
+    plain = labels.in_words(table, record["chapter"], "user" in record["data"].values())
+    counts = plain["unit"].isin(["cells", "count", "cycles", "gaps"]) & (plain["value"] % 1 == 0)
+    plain["value"] = plain["value"].astype(object).mask(counts, plain["value"].map("{:,.0f}".format))
     body += [markup.table(plain, "All results", index=False, folded=True), summary(record)]
     if any('data-frames="' in part for part in parts["sections"]):
         body.append(f"<script>{markup.SCRIPT.read_text(encoding='utf-8')}</script>")

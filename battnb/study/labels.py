@@ -1,28 +1,38 @@
 """Plain labels for the keys of results. They all stand in `data/labels.csv`."""
 
 import csv
+import re
+from collections.abc import Mapping
 
 import pandas as pd
 
 from battnb.paths import project_root
 
 
-def of(chapter: str) -> dict[str, str]:
-    """The labels of one chapter's keys. A row may name several chapters, with spaces between, or `*`."""
+def of(chapter: str, of_user: bool = False) -> dict[str, str]:
+    """The labels of one chapter's keys. A row may name several chapters, with spaces between, or `*`.
+
+    In a run `of_user`'s files, the rows for `yours/CHAPTER` and `yours/*` win.
+    """
     path = project_root() / "data" / "labels.csv"
     if not path.exists():
         return {}
     with path.open(encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
-    return {
-        row["key"]: row["label"] for name in ("*", chapter) for row in rows if name in row["chapters"].split()
-    }
+    scopes = ["*", chapter, *["yours/*", f"yours/{chapter}"] * of_user]
+    return {row["key"]: row["label"] for name in scopes for row in rows if name in row["chapters"].split()}
 
 
-def in_words(table: pd.DataFrame, chapter: str) -> pd.DataFrame:
-    """A table of results with labels for its keys. A user's cell keeps its name, whatever that is."""
-    known, shown = of(chapter), table.copy()
-    for name in ("experiment", "subject", "method", "metric"):
-        plain = [known.get(key, str(key).replace("_", " ")) for key in table[name]]
-        shown[name] = table[name].where(table["data"] == "user", plain) if name == "subject" else plain
+def in_words(table: pd.DataFrame, chapter: str, of_user: bool = False) -> pd.DataFrame:
+    """A table of results with labels for its keys. In a run `of_user`'s files, cells keep their names."""
+    known, shown = of(chapter, of_user), table.copy()
+    for name in ("experiment", "method", "metric", *["subject"] * (not of_user)):
+        shown[name] = [_plain(str(key), known) for key in table[name]]
     return shown
+
+
+def _plain(key: str, known: Mapping[str, str]) -> str:
+    """In the table, `#` stands for any number that ends a key."""
+    if key not in known and (parts := re.fullmatch(r"(\D+)(\d+)", key)) and f"{parts[1]}#" in known:
+        return known[f"{parts[1]}#"].replace("#", parts[2])
+    return known.get(key, key.replace("_", " "))

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -69,7 +70,7 @@ def pivot(
         first = group.iloc[0]
         if len(group) == 1 and first["data"] == "paper":
             return f"{first['value']:,g}"  # as printed
-        if len(group) == 1 and first["unit"] == "cells":
+        if len(group) == 1 and first["unit"] in ("cells", "count"):
             return f"{first['value']:,.0f}"
         spread = f" ± {number(first['spread'], 2)}" if len(group) == 1 and first["spread"] else ""
         return number(group["value"].mean(), digits) + spread
@@ -88,26 +89,47 @@ def table(frame: pd.DataFrame, caption: str = "", index: bool = True, folded: bo
     body = frame.map(lambda value: "–" if pd.isna(value) else number(value))
     with pd.option_context("display.max_colwidth", None):
         html = body.to_html(border=0, index=index, index_names=False, justify="left", escape=True)
+    html = re.sub(
+        r"<td>(?=[^<]{30})", '<td class="battnb-words">', html
+    )  # numbers must not wrap, but these may
     box, label = ("details", "summary") if folded else ("div", "p")
     title = f'<{label} class="battnb-caption">{_inline(caption)}</{label}>' if caption else ""
     return f'<{box} class="battnb-table">{title}<div class="battnb-scroll" tabindex="0">{html}</div></{box}>'
 
 
-def _badge(verdict: str) -> str:
-    return f'<span class="verdict verdict-{escape(verdict.replace(" ", "-"))}">{escape(verdict)}</span>'
+def _badge(verdict: str, text: str = "") -> str:
+    return (
+        f'<span class="verdict verdict-{escape(verdict.replace(" ", "-"))}">{escape(text or verdict)}</span>'
+    )
+
+
+def tally(counts: Mapping[str, Mapping[str, int]]) -> str:
+    """For each title, how many claims got each verdict."""
+    items = [
+        f"<li><b>{escape(title)}</b><br>"
+        + " ".join(_badge(verdict, f"{count} {verdict}") for verdict, count in found.items() if count)
+        for title, found in counts.items()
+    ]
+    return f'<ul class="battnb-tally">{"</li>".join(items)}</li></ul>'
 
 
 def judged(claim: Mapping[str, str], unit: str, cases: str) -> str:
-    """A claim as a list item that can be read alone. `unit` follows each figure that lacks one."""
+    """A claim as a list item that can be read alone. `unit` follows each figure that lacks one.
 
-    def measured(text: str) -> str:
+    Figures with a unit are errors. What the unit says after a comma is said only once.
+    """
+
+    def measured(text: str, unit: str = unit.partition(",")[0]) -> str:
         return (text + " " * (unit[:1] != "%") + unit).strip() if text[-1:].isdigit() else text
 
-    told = f"The paper: {measured(claim['paper'])}. Our rerun: {measured(claim['rerun'])}."
+    told = f"The paper: {measured(claim['paper'], unit)}. Our rerun: {measured(claim['rerun'])}."
     if claim["baseline"]:
         name, _, score = claim["baseline"].rpartition(" ")
         answer = claim["beats_baseline"]
         outcome = {"yes": "does better", "no": "does no better"}.get(answer, f"does better {answer} {cases}")
+        with suppress(ValueError):  # the rerun may be several figures, or words
+            if unit and answer not in ("yes", "no") and float(claim["rerun"]) > float(score):
+                outcome += ", but is worse on average"
         told += f" The best naive baseline, “{name}”, scores {measured(score)}; the paper's method {outcome}."
     title = escape(re.sub(r" \((mean )?\w+ shown\)", "", claim["claim"]))
     detail = escape(f"{told} {claim['note']}".strip())
@@ -115,7 +137,7 @@ def judged(claim: Mapping[str, str], unit: str, cases: str) -> str:
 
 
 def claims(rows: Iterable[Mapping[str, str]]) -> str:
-    """The verdict table. On a phone each row becomes a card, labelled from `data-label`."""
+    """The verdict table. On a phone each row becomes a card, of the cells that have a `data-label`."""
     heads = ["Claim", "Verdict", "Paper", "Rerun", "Best naive baseline", "Beats it"]
     lines = []
     for row in rows:
@@ -123,12 +145,15 @@ def claims(rows: Iterable[Mapping[str, str]]) -> str:
         note = f"<br><small>{text['note']}</small>" if row["note"] else ""
         cells = [text["claim"] + note, _badge(row["verdict"])]
         cells += [text[name] for name in ("paper", "rerun", "baseline", "beats_baseline")]
-        lines.append("".join(f'<td data-label="{a}">{b}</td>' for a, b in zip(heads, cells, strict=True)))
+        labelled = zip(heads, cells, strict=True)
+        lines.append(
+            "".join("<td>–</td>" if b == "–" else f'<td data-label="{a}">{b}</td>' for a, b in labelled)
+        )
     if not lines:
         return notice("No verdicts: they are given only for the paper's own experiment and data.")
     head = "".join(f"<th>{name}</th>" for name in heads)
     body = "".join(f"<tr>{line}</tr>" for line in lines)
     return (
-        '<div class="battnb-table battnb-claims">'
+        '<div class="battnb-table battnb-claims battnb-cards">'
         f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
     )

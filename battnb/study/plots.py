@@ -12,13 +12,13 @@ from cycler import cycler
 from matplotlib import ticker
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from PIL import Image
+from PIL import Image, ImageOps
 
 # Okabe and Ito's colour-blind-safe palette.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 PALETTE = [BLUE, ORANGE, GREEN, RED, PINK, SKY]
 BLACK, GREY, LIGHT_GREY = "#000000", "#6E6E6E", "#A8A8A8"
-WIDTH_IN = 6.4
+WIDTH_IN, DPI = 6.4, 150
 
 # Colours go by role, so that they mean the same in every chapter.
 ROLES: dict[str, dict[str, Any]] = {
@@ -89,12 +89,17 @@ def data_uri(figure: Figure, stamp: str = "", cropped: bool = True) -> str:
     The frames of a slider are not `cropped`, so that they all have one size.
     """
     if stamp:
+        if not cropped:
+            figure.set_layout_engine("constrained", rect=(0, 0.06, 1, 0.94))  # room for the stamp
         lean = "top" if cropped else "bottom"
         figure.text(0.0, 0.0, stamp, ha="left", va=lean, color=RED, fontsize=9, fontweight="bold")
     full, small = io.BytesIO(), io.BytesIO()
-    figure.savefig(full, format="png", dpi=150, bbox_inches="tight" if cropped else None, pad_inches=0.08)
+    figure.savefig(full, format="png", dpi=DPI, bbox_inches="tight" if cropped else None, pad_inches=0.08)
     plt.close(figure)
+    image = Image.open(full).convert("RGB")
+    # Pages show all figures at one width, which would blow a narrow drawing up.
+    image = ImageOps.expand(image, (max(round(WIDTH_IN * DPI) - image.width, 0) // 2, 0), "white")
     # A palette image is a third of the size, and published notebooks are committed.
-    indexed = Image.open(full).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    indexed = image.quantize(256, Image.Quantize.MAXCOVERAGE)
     indexed.save(small, format="png", compress_level=zlib.Z_BEST_COMPRESSION)
     return "data:image/png;base64," + base64.b64encode(small.getvalue()).decode()

@@ -22,6 +22,7 @@ from battnb.study.ledger import Ledger
 from battnb.tables import Tables
 
 STAMPS = {"stand-in": "SIMULATED STAND-IN, not measured", "simulated": "Simulated"}
+CELL_FACTS = {"rated_Ah": "rating (Ah)", "v_min_V": "lower limit (V)", "v_max_V": "upper limit (V)"}
 
 
 class Study(Ledger):
@@ -36,7 +37,7 @@ class Study(Ledger):
         self.sources: dict[str, str] = {}
         self.notes: list[str] = []
         self._answer = ""
-        self._labels = labels.of(chapter)
+        self._labels = {of_user: labels.of(chapter, of_user) for of_user in (False, True)}
         self._files: list[str] = []
         self._left_out: dict[str, str] = {}
         self.claims: dict[str, verdicts.Claim] = {}
@@ -71,10 +72,12 @@ class Study(Ledger):
         for warning in filter(results.is_warning, tables.notes):
             self._show(markup.notice(warning), warning, "warning")
         if show:
-            shown = tables.cells.set_index("cell")[["rated_Ah", "v_min_V", "v_max_V"]]
+            shown = tables.cells.set_index("cell")[list(CELL_FACTS)].rename(columns=CELL_FACTS)
             shown["complete ageing cycles"] = tables.ageing().cycles.groupby("cell")["capacity_Ah"].count()
             origin = "".join(
-                f"; {name} is as given" if name in given else f"; -p {name} sets that" for name in facts
+                f". The {CELL_FACTS.get(name, name)} "
+                + ("is as given" if name in given else f"can be set with -p {name}")
+                for name in facts
             )
             self.table(shown, f"Your cells, as inferred from the files{origin}")
         return tables
@@ -101,7 +104,7 @@ class Study(Ledger):
 
     def label(self, key: str) -> str:
         """The plain words for a result's key; the key itself, if it needs none."""
-        return self._labels.get(key, key)
+        return self._labels[self.source == "user"].get(key, key)
 
     def leave_out(self, rows: str, reason: str) -> None:
         """Say that this machine cannot make the results that match `rows`, as in "experiment/method"."""
@@ -175,9 +178,7 @@ class Study(Ledger):
             found = found.loc[ranks.dropna().sort_values(kind="stable").index]
         if found.empty:
             return
-        for name in results.KEY:
-            if name != "subject" or self.source != "user":  # a user's cell keeps its name, whatever that is
-                found[name] = found[name].map(self.label)
+        found = labels.in_words(found, self.chapter, self.source == "user")
         found.loc[found["data"] == "paper", "method"] += " (paper)"
         self.table(markup.pivot(found, rows, columns, mean, digits), caption, folded=folded)
 

@@ -66,9 +66,10 @@ study.table(
     "Your cells, with their first and last ageing capacities. Every cycle is listed in cycles.csv",
 )
 opening, closing = (overview[tables.names[0]].get(f"{end} capacity") for end in ("first", "last"))
+course = f"is {opening}" if opening == closing else f"runs from {opening} to {closing}"
 study.answer(
     f"Read {len(cycles):,} cycle{'s' * (len(cycles) != 1)} of {len(overview):,} cell{'s' * (len(overview) > 1)}"
-    + (f"; the capacity of {tables.names[0]} runs from {opening} to {closing}." if opening else ".")
+    + (f"; the capacity of {tables.names[0]} {course}." if opening else ".")
 )
 shown = tables.names[:most_cells]
 if len(shown) < len(tables.names):
@@ -165,7 +166,7 @@ for name in shown:
         ax.ticklabel_format(useOffset=False)
     axes[0].set(title=plots.literal(name))
     axes[-1].set(xlabel="Cycle")
-    axes[-1].locator_params(axis="x", integer=True)
+    axes[-1].locator_params(axis="x", integer=True, min_n_ticks=1)
     plots.legend(figure)
     efficiency = ", and its coulombic efficiency: the charge that came out over the charge that went in"
     study.figure(figure, f"The capacity of {name} in each whole cycle{efficiency * (len(panels) > 1)}.")

@@ -106,7 +106,15 @@ if thermal := saved.get("thermal"):
     )
 used = {key: guess if given is None else given for key, (given, guess, _) in guesses.items()}
 origins = {key: why if given is None else "given" for key, (given, _, why) in guesses.items()}
-study.table(pd.DataFrame({"value": used, "from": origins}), "Set any of these with -p")
+MEANINGS = {
+    "capacity_Ah": "capacity (Ah)",
+    "mass_kg": "mass (kg)",
+    "area_m2": "surface (m²)",
+    "air_W_m2K": "cooling in air (W/m²K)",
+    "limit_V": "voltage limit (V)",
+}
+assumed = pd.DataFrame({"value": used, "from": origins}).assign(**{"set with -p": list(used)})
+study.table(assumed.rename(index=MEANINGS), "The cell")
 if size_Ah > 6 and area_m2 is None and not thermal:
     study.notice(
         "One large cell has less surface than the many small ones assumed here, and would run warmer. Set -p area_m2."
@@ -130,7 +138,7 @@ charges = {
     "cooled": cccv.charge(cell, plan, cooling, 5.0, keep=True),
     "uncooled": cccv.charge(cell, plan, replace(cooling, on_C=1e6, off_C=1e6), 5.0, keep=True),
 }
-trace = cccv.first_run(charges["cooled"])
+trace = cccv.first_run(charges["cooled"]).eval("soc_percent = 100 * soc")
 tapered_s = trace["time_s"][trace["current_A"] <= size_Ah / 20]
 for metric, value_s in {
     "cv_start": charges["cooled"].cv_start_s[0],
@@ -140,26 +148,29 @@ for metric, value_s in {
     if np.isfinite(value_s):  # a charge may end before either point
         study.note("charge", name, "exact_cv", metric, "s", value_s)
 
+pumped = bool(charges["uncooled"].peak_C[0] >= cooling_on_C)
 figure, axes = plots.panels(2, 2, 4.8, sharex=True)
 for ax, (column, label) in zip(
     axes,
     {
         "current_A": "Current (A)",
         "voltage_V": "Voltage (V)",
-        "soc": "SOC",
+        "soc_percent": "SOC (%)",
         "temperature_C": "Temperature (°C)",
     }.items(),
     strict=True,
 ):
-    ax.plot(trace["time_s"] / 60, trace[column], label="cooled", **ROLES["paper"])
+    ax.plot(trace["time_s"] / 60, trace[column], label="cooled" * pumped, **ROLES["paper"])
     ax.set(ylabel=label)
-hot = cccv.first_run(charges["uncooled"])
-axes[-1].plot(hot["time_s"] / 60, hot["temperature_C"], label="uncooled", **ROLES["flawed"])
+if pumped:
+    hot = cccv.first_run(charges["uncooled"])
+    axes[-1].plot(hot["time_s"] / 60, hot["temperature_C"], label="uncooled", **ROLES["flawed"])
+    plots.legend(figure)
 figure.supxlabel("Time (min)", fontsize=11)
-plots.legend(figure)
 study.figure(
     figure,
-    "Current, voltage, state of charge and temperature during a 1C charge across the table's range.",
+    "Current, voltage, state of charge and temperature during a 1C charge across the table's range."
+    + f" The cell stays under {cooling_on_C:g} °C, so the coolant never starts." * (not pumped),
     data="simulated",
     lead=True,
 )
@@ -238,7 +249,12 @@ elif protocols is not None:
         study.label(key): front[key] for key in ("minutes_per_100km", "between_km", "peak_C", "distance_km")
     }
     study.table(pd.DataFrame(shown), "The protocols on the Pareto front", index=False, folded=True)
-study.compare("Charging time and life", rows="metric", columns="method", experiment="search")
+study.compare(
+    f"Charging time and life, in a car that goes {range_km:g} km on a full charge and {km_per_day:g} km a day",
+    rows="metric",
+    columns="method",
+    experiment="search",
+)
 
 cv_s, end_s = charges["cooled"].cv_start_s[0], np.fmin(tapered_s.min(), charges["cooled"].duration_s[0])
 study.answer(

@@ -212,7 +212,13 @@ if thermal:
         ),
         "The thermal model, which holds for the cell as it was mounted in the test",
     )
-study.table(circuit.as_table(model), "The circuit, as in circuit.csv", index=False, folded=True)
+headings = ["SOC (%)", "OCV (V)", "R0 (Ω)", "R1 (Ω)", "R2 (Ω)", "C1 (F)", "C2 (F)"]
+study.table(
+    circuit.as_table(model).set_axis(headings, axis=1),
+    "The circuit, as in circuit.csv",
+    index=False,
+    folded=True,
+)
 total_mohm = 1000 * model.resistances_ohm(0.5).sum()
 study.answer(
     f"The cell holds {model.capacity_Ah:.3g} Ah between resting voltages of {low_V:.2f} and {high_V:.2f} V"

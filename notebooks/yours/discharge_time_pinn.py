@@ -123,8 +123,8 @@ for name in dict.fromkeys(each.cell for each in tested):
         )
 
 study.compare(
-    "Mean absolute error (min). A file's first discharge has no previous cycle, and gets the clock's answer",
-    mean=True,
+    "Mean absolute error (min). A file's first discharge has no previous cycle, and is expected to last as long as usual",
+    mean=len(dict.fromkeys(each.cell for each in tested)) > 1,
     metric="mae",
 )
 study.compare(

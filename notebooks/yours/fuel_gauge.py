@@ -26,7 +26,7 @@ from battnb.study.plots import ROLES
 
 if not model:
     raise battnb.InputError(
-        "fuel_gauge needs a model of the cell: fit one with `battnb run circuit_fit --data PULSE_TEST --out runs/cell`, "
+        "the gauge needs a model of the cell: fit one with `battnb run circuit_fit --data PULSE_TEST --out runs/cell`, "
         "and then add --model runs/cell"
     )
 if load not in ("", "power", "current"):
@@ -41,7 +41,7 @@ if not 0 < end_V < cell.ocv_V[-1]:
     raise battnb.InputError(f"cut_off_V must be positive, and under the full cell's {cell.ocv_V[-1]:.3g} V")
 tables = study.read(data, read_options, show=False)
 if tables.samples.empty:
-    raise battnb.InputError("fuel_gauge needs logs of time, voltage and current, not tables of capacities")
+    raise battnb.InputError("the gauge needs logs of time, voltage and current, not tables of capacities")
 logs = circuit.logs_of(tables)
 
 # %% [markdown]
@@ -160,6 +160,14 @@ def holds_power(log: Any) -> bool:
     return bool(by_power < by_current + 0.3 and by_current > 1.5)
 
 
+def met_cut_off(name: str, used: Any) -> bool:
+    """In the last minute of load. A logger seldom catches the very bottom, so a few millivolts short count."""
+    samples, until_s = tables.cell(name).samples, used.time_s[-1]
+    lowest_V = samples["voltage_V"][samples["time_s"].between(until_s - 60, until_s + 1)].min()
+    cleaned_V = used.voltage_V[used.time_s >= until_s - 60].min()  # which one wild reading cannot move
+    return bool(lowest_V <= 1.0025 * end_V and cleaned_V <= 1.1 * end_V)
+
+
 # %%
 rows, sentences, curves = {}, {}, {}
 for name, log in logs.items():
@@ -196,6 +204,8 @@ for name, log in logs.items():
         left_min = (
             gauge.time_left(cell, used, used.time_s[-1:], tracks[-1][:, -1:], end_V, power=power)[:, 0] / 60
         )
+        if stopped := met_cut_off(name, used):
+            left_min = np.zeros(3)
         for metric, value in zip(["time_left", "time_left_lower", "time_left_upper"], left_min, strict=True):
             if np.isfinite(value):
                 study.note("time_left", name, "improved", metric, "min", value)
@@ -210,11 +220,13 @@ for name, log in logs.items():
             f"{each:,.{int(each < 10)}f}" if np.isfinite(each) else "no end" for each in left_min
         )
         sentence += (
-            f". If its {'power' if power else 'current'} goes on as in the log{', rests and all' * rested}, it has {middle} minutes left ({short} to {long})"
+            f". Its voltage has just met the cut-off of {end_V:.3g} V, so at that load it has no time left"
+            if stopped
+            else f". If its {'power' if power else 'current'} goes on as in the log{', rests and all' * rested}, it has {middle} minutes left ({short} to {long})"
             if np.isfinite(left_min[0])
             else ". Its load is too light, or too uneven, to give a time left"
         )
-        if (seen_s := np.sum(used.step_s * ~used.gap)) < 300:
+        if (seen_s := np.sum(used.step_s * ~used.gap)) < 300 and not stopped:
             study.notice(
                 f"The time left of {name} rests on only {seen_s:.0f} s of load, so its interval is too narrow."
             )

@@ -94,8 +94,9 @@ if not model:
         )
     study.compare(
         f"Errors and widths in Ah. The window is {low_V:g} to {high_V:g} V (set it with -p window_low_V and -p window_high_V)",
-        rows="subject",
-        columns=["experiment", "metric"],
+        rows=["experiment", "subject"],
+        columns="metric",
+        experiment=[kind, f"{kind}_window"],
         digits=2,
         folded=cells > 12,
         metric=["rmse", "coverage90", "width90"],
@@ -175,9 +176,9 @@ if len(found):
                 "charge": latest["charge"],
                 "from (V)": latest["low_V"],
                 "to (V)": latest["high_V"],
-                "capacity (Ah)": latest["predicted"],
-                "at least": latest["lower"],
-                "at most": latest["upper"],
+                "capacity (Ah)": latest["predicted"].map("{:#.4g}".format),
+                "at least": latest["lower"].map("{:#.4g}".format),
+                "at most": latest["upper"].map("{:#.4g}".format),
                 "unlike the model's in": latest["unlike"],
             }
         ).set_axis(latest["cell"]),
@@ -190,7 +191,9 @@ if model:
     figure, axes = plots.panels(len(shown), 1, 1.0 + 2.2 * len(shown) ** 0.8, squeeze=False)
     for ax, (name, own) in zip(axes, shown, strict=True):
         for usual, part in own.groupby(own["unlike"] == ""):
-            label, role = ("estimate", "improved") if usual else ("a stranger's estimate", "rival")
+            label, role = (
+                ("estimate", "improved") if usual else ("estimate from an unfamiliar charge", "rival")
+            )
             ax.vlines(part["charge"], part["lower"], part["upper"], alpha=0.4, **ROLES[role])
             ax.plot(part["charge"], part["predicted"], "o", ms=4, label=label, **ROLES[role])
         if own["capacity_Ah"].notna().any():
@@ -208,9 +211,10 @@ if model:
     share = f", or {last['predicted'] / rating_Ah:.0%} of {'its rating' if rated_Ah else 'a new cell of the model'},"
     share *= last["unlike"] not in ("size", "range of voltage")
     doubt = f", but that charge is unlike the model's in {last['unlike']}" if last["unlike"] else ""
+    digits = 3 + (last["upper"] - last["lower"] < 0.02 * last["predicted"])  # or the ends would read alike
     sentence = (
-        f"{whose} holds about {last['predicted']:.3g} Ah{share} by its "
-        f"latest charge ({'rough ' * bool(last['rough'])}90% interval {last['lower']:.3g} to {last['upper']:.3g} Ah){doubt}."
+        f"{whose} holds about {last['predicted']:.{digits}g} Ah{share} by its "
+        f"latest charge ({'rough ' * bool(last['rough'])}90% interval {last['lower']:.{digits}g} to {last['upper']:.{digits}g} Ah){doubt}."
     )
     if len(checked := found.dropna(subset="capacity_Ah")):
         sentence += f" Where the logs give a capacity, the error was {in_words(checked)}."

@@ -187,6 +187,7 @@ study.compare(
     "Root mean square error (% SOH), and how often the 90% intervals held the truth (%)",
     rows=["experiment", "subject"],
     columns=["method", "metric"],
+    method=["improved", "coulomb_count"],
     experiment=list(found),
     metric=["rmse", "coverage90"],
 )

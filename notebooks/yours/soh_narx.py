@@ -132,7 +132,7 @@ for (name, horizon), forecasts in zip(
 
 study.compare("Mean absolute error (% SOH)", rows=["subject", "experiment"], columns="method", metric="mae")
 study.compare(
-    "How often the 90% intervals of floor and bump held the truth (%)",
+    "How often the 90% intervals of our method held the truth (%)",
     rows="subject",
     columns="experiment",
     metric="coverage90",
@@ -149,6 +149,10 @@ general = sequel.restored(models.read(models.shipped_path("life_forecast"), "lif
 limit, lives = 100 * end_of_life_fraction, {}
 for name, (cycles, soh, _, correction) in histories.items():
     ahead = np.unique(np.geomspace(1, min(forecast_cycles, len(soh) // 3), 15).round().astype(int))
+    if ahead[-1] < forecast_cycles:
+        study.notice(
+            f"The forecast for {name} stops {ahead[-1]} capacities ahead, at a third of its record's length."
+        )
     predicted, lower, upper = sequel.from_today(soh, ahead, correction)
     per_step = np.median(np.diff(cycles))  # more than 1 if capacity is measured only now and then
     future = cycles[-1] + per_step * ahead
@@ -183,7 +187,7 @@ for name, (cycles, soh, _, correction) in histories.items():
         study.answer(
             f"{f'Of {len(names)} cells, ' * (len(names) > 1)}{name} should have an SOH of {predicted[-1]:.1f}% at cycle "
             f"{future[-1]:,.0f} (90% interval {lower[-1]:.1f} to {upper[-1]:.1f})"
-            f"{f', but this method lost to {best} in the back-test' if lost else ''}. "
+            f"{f', but this method lost to {study.label(best)} in the back-test' if lost else ''}. "
             f"Its end of life, at {limit:g}%, is {lives[name]}."
         )
     figure, ax = plots.panels()

@@ -306,7 +306,7 @@ def examine(name: str) -> dict[str, Any]:
         if value <= 0 or doubt > 2.5 * share * new:
             unsure.append(short)
             study.notice(
-                f"{name}: this log says little about {short}. It needs sharp steps in current, sampled several times a second."
+                f"{name}: this log says little about {short}. That takes several sharp steps in current, with some samples in each second."
             )
         if not sweep and (rated in facts or sigmas[start, 0] < 4 * share * new):
             # Each value is watched alone, and only once there is something to compare it with.
@@ -345,8 +345,8 @@ def examine(name: str) -> dict[str, Any]:
         "C is taken": "from 80% to 40% of the voltage"
         if single
         else f"{span_s[0]:.3g} to {span_s[1]:.3g} s after a step",
-        "the UKF's excerpt": f"{ukf[0][0]:,.0f} to {ukf[0][-1]:,.0f} s",
-        "samples saved": f"{min(SAVED, len(loaded)):,} of {len(loaded):,}",
+        "the paper's UKF ran on": f"{ukf[0][0]:,.0f} to {ukf[0][-1]:,.0f} s",
+        "samples in predictions.csv": f"{min(SAVED, len(loaded)):,} of {len(loaded):,}",
         "in words": sentence,
     }
 
@@ -364,7 +364,7 @@ if not examined:
 summary = pd.DataFrame(examined).T
 study.table(summary, "Each log")
 study.compare(
-    "Capacitance (F) and ESR (mΩ), where the load ends",
+    "Capacitance (F) and ESR (mΩ) where the load ends. For a single discharge, C is the mean over its middle, and the ESR is from its first second",
     rows="subject",
     columns=["metric", "method"],
     metric=["capacitance", "esr"],

@@ -176,6 +176,18 @@ def test_the_time_left_at_a_noisy_current_and_after_a_night_off(save, tmp_path):
         assert found[name] == pytest.approx(120 * logs[name]["soc"].iloc[-1], rel=0.06)
 
 
+@pytest.mark.slow
+def test_a_cell_that_has_met_the_cut_off_has_no_time_left(save, tmp_path):
+    log = known.logged(np.repeat([-1.0, -4.0, 0], [900, 10, 300]), 0.6)
+    logs = {"stopped": log, "going": log[:900]}
+    paths = [save(known.exported(each), f"{name}.csv") for name, each in logs.items()]
+    limit = {"cut_off_V": float(log["voltage_V"].min())}
+    run = battnb.run("fuel_gauge", data=paths, model=SAVED, parameters=limit, out=tmp_path / "out")
+    most = run.results.query("metric == 'time_left_upper'").set_index("subject")["value"]
+    assert most["stopped"] == 0 < most["going"] and "no time left" in run.record["answer"]
+    assert "50 mA" not in (run.folder / "report.html").read_text(encoding="utf-8")  # the book's own "soc"
+
+
 @pytest.mark.parametrize("way", [-1, 1])
 def test_a_log_that_opens_with_a_pulse_keeps_its_sign(save, way):
     log = known.logged(way * np.tile(np.repeat([2.0, 0.02], [10, 590]), 5), 0.6)

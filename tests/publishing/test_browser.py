@@ -158,6 +158,16 @@ def test_a_page_is_whole_and_fits_a_phone(page, html, address, name):
     assert page.evaluate(COVERED_EQUATIONS) == []
 
 
+def test_on_a_phone_a_table_of_words_becomes_cards_that_need_no_scrolling(page):
+    visit(page, "book/held_up")
+    cell = page.locator("article table td:last-child").first
+    label = "it => getComputedStyle(it, '::before').content"
+    assert cell.evaluate(label) == "none"
+    page.set_viewport_size(PHONE)
+    assert "Mind" in cell.evaluate(label)
+    page.wait_for_function("it => it.getBoundingClientRect().right <= innerWidth", arg=cell.element_handle())
+
+
 def test_the_front_door_leads_to_the_first_page(page):
     page.goto("index.html", wait_until="commit")
     page.wait_for_url(f"**/{PAGES[0]}.html")
@@ -243,5 +253,9 @@ def test_each_claim_stands_once_on_what_held_up_and_not_on_the_front_page(html):
         BeautifulSoup((html / f"book/{name}.html").read_bytes(), "html.parser")
         for name in ("held_up", "index")
     )
-    assert len(held_up.select(".verdict")) == claims and not front.select(".verdict")
+    assert len(held_up.select(".battnb-judged .verdict")) == claims and not front.select(".verdict")
+    assert (
+        sum(int(each.text.split()[0]) for each in held_up.select(".battnb-tally li:last-child span"))
+        == claims
+    )
     assert re.search(r"“drift”, scores [\d.]+ points of health.* does better in \d of 4 cells", held_up.text)

@@ -23,3 +23,14 @@ document.addEventListener("DOMContentLoaded", () => {
     show();
   }
 });
+
+// Labels the cells of each wide table of words, so that on a phone its rows can become cards.
+document.addEventListener("DOMContentLoaded", () => {
+  for (const table of document.querySelectorAll(".pst-scrollable-table-container > table")) {
+    const heads = [...table.querySelectorAll("thead th")].map((head) => head.textContent.trim());
+    const cells = [...table.querySelectorAll("tbody td")].filter((cell) => cell.textContent.trim());
+    if (heads.length < 3 || !cells.some((cell) => cell.textContent.length > 30)) continue;
+    for (const cell of cells) cell.dataset.label = heads[cell.cellIndex];
+    table.parentElement.classList.add("battnb-cards");
+  }
+});
