@@ -35,8 +35,9 @@ parts:
     chapters:
       - file: book/manual/install
       - file: book/manual/commands
-      - file: book/manual/data
+      - file: book/manual/answers
       - file: book/manual/reading
+      - file: book/manual/data
       - file: book/manual/results
       - file: book/manual/architecture
       - file: book/manual/writing

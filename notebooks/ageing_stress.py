@@ -418,7 +418,7 @@ study.diagram(
 # %% [markdown]
 # The baselines are the median life, and the power law {eq}`stress-power`. *Extra trees* average many random decision trees, so they need no
 # formula, but they learn in steps. Our fourth model is smooth. It adds two kinds of damage for each Ah: one that grows with the hours that
-# an Ah takes, and one that is a power law. `improved` is the mean of the last two, in logarithms.
+# an Ah takes, and one that is a power law. *Our method* is the mean of the last two, in logarithms.
 
 # %% tags=["method"]
 Predictor = Callable[[pd.DataFrame], Array]  # from conditions to the logarithm of the life

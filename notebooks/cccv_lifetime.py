@@ -1114,7 +1114,7 @@ study.table(
 # matter far more. The three-case model has no clock, and feels little but the temperature during the charge. A figure in kilometres means little without them.
 
 # %% [markdown]
-# ## Doing better
+# ## What works instead
 #
 # Three habits are a small sample. [The sequel](ageing_stress.ipynb) tests both ageing models on measured cells, and then searches for a
 # better habit among the conditions that were measured. Here is what its search finds for the paper's cell.

@@ -832,7 +832,7 @@ study.quote(
 # battnb run fuel_gauge --data today.csv --model runs/cell
 # ```
 #
-# [The manual](../manual/commands.md#a-model-of-your-cell) says what it checks and writes.
+# [The manual](../manual/answers.md#a-model-of-your-cell) says what it checks and writes.
 #
 # ## Exercises
 #

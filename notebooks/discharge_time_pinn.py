@@ -762,7 +762,7 @@ class Networks(torch.nn.Module):
         """dh/dt, for states shaped (networks, points, 3)."""
         signal = torch.cat([state, load_A.expand(state.shape[:-1])[..., None]], dim=-1) / self.input_unit
         for weight, bias in self.layers[:-1]:
-            signal = torch.baddbmm(bias, signal, weight).tanh()
+            signal = torch.baddbmm(bias, signal, weight).tanh_()
         weight, bias = self.layers[-1]
         return torch.baddbmm(bias, signal, weight) * self.rate_unit
 
@@ -993,11 +993,13 @@ def summarise(rates: Rates, circuit: Circuit, asked: Questions) -> Array:
     def joined(earlier: Array, latest: Array) -> Array:
         return np.where(place == last, latest[..., None], np.pad(earlier, ((0, 0), (0, 0), (0, 1))))
 
-    series = [
+    series: list[Any] = [
         joined(time_s[:, None], asked.at_s),
         *(joined(path[:, None, :, k], now[..., k]) for k in (0, 1)),
     ]
-    return nine_statistics(*series, joined(load_A, asked.tail_A), place <= last)  # type: ignore[call-arg, arg-type]
+    series += [joined(load_A, asked.tail_A), place <= last]
+    blocks = np.array_split(np.arange(len(path)), min(len(path), 8))  # all at once takes too much memory
+    return np.concatenate([nine_statistics(*(each[rows] for each in series)) for rows in blocks])
 
 
 # %% [markdown]
@@ -1122,7 +1124,8 @@ for bed, seed in [*product(["severson"], range(seeds)), ("nasa", 0)]:
         options: dict[str, Any] = {"recipes": RECIPES, "methods": TABLE_1 | LITERAL}
         options["tick_s"] = durations_s(training).mean() / steps_each
         options["epochs"] = epochs if bed == "severson" else max(1, epochs // 2)
-        jobs.append((bed, training, test, seed, options))
+        options["lessons_from"] = coarsen(spread_out(training, 80), options["tick_s"])
+        jobs.append((bed, spread_out(training, 1000), test, seed, options))  # a worker needs no more
 for (bed, _, test, seed, _), outcome in zip(
     jobs, battnb.parallel(work, [job[1:] for job in jobs], here=quick), strict=True
 ):
@@ -1315,13 +1318,16 @@ for method in methods:
     study.note("panasonic", "test", method, "voltage_rmse", "mV", errors_mV, study.sources["panasonic"])
 
 # %% tags=["hide-input"]
+LOOKS = {
+    "plain": ("plain neural ODE", "rival"),
+    "paper": ("the paper's network", "paper"),
+    "circuit term": ("with the circuit term", "variant"),
+}
 figure, axes = plots.panels(1, 3, 3.2)
 for ax, bed in zip(axes, splits, strict=True):
-    for (*_, outcome), (name, role) in product(
-        done[bed], {"plain": "rival", "paper": "paper", "circuit term": "variant"}.items()
-    ):
+    for (*_, outcome), (name, (label, role)) in product(done[bed], LOOKS.items()):
         if name in outcome["curve"]:
-            ax.semilogy(1000 * outcome["curve"][name], lw=0.9, label=name, **ROLES[role])
+            ax.semilogy(1000 * outcome["curve"][name], lw=0.9, label=label, **ROLES[role])
     ax.set(title=study.label(bed), xlabel="Epoch")
     plots.plain_log_ticks(ax.yaxis)
 axes[0].set(ylabel="Training voltage RMSE (mV)")

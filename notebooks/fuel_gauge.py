@@ -988,7 +988,7 @@ study.compare(
 #
 # It reports the SOC throughout, and the time left at the end if the load goes on as it has. That is the row "our gauge,
 # no earlier trips". The model knows one age and one temperature, and the report says when the log seems to differ. [The
-# manual](../manual/commands.md#a-fuel-gauge) has the details. To try the milestones on a record of whole discharges,
+# manual](../manual/answers.md#a-fuel-gauge) has the details. To try the milestones on a record of whole discharges,
 # use `battnb run discharge_time_pinn --data`.
 #
 # ## Exercises

@@ -1013,7 +1013,7 @@ study.compare(
 # ```
 #
 # The folded cell deals a user's charges into folds, and turns the training charges into plain numbers for the model's file,
-# and back. [The manual](../manual/commands.md#health-from-a-charge) has the rest.
+# and back. [The manual](../manual/answers.md#health-from-a-charge) has the rest.
 
 
 # %% tags=["method", "hide-input"]

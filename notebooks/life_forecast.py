@@ -1305,7 +1305,7 @@ for metric, caption in {
 # ```
 #
 # The folded cell is what those commands add to the method: it opens a saved model, and says beside each forecast what about
-# the cell lies outside the lessons. [The manual](../manual/commands.md#on-your-data) has the options.
+# the cell lies outside the lessons. [The manual](../manual/answers.md#the-end-of-life) has the options.
 
 
 # %% tags=["method", "hide-input"]

@@ -43,7 +43,7 @@
 # ```
 #
 # This page does those steps by hand, from a messy export to a forecast, so that you can see what is decided on the way. The
-# [manual](../manual/reading.md) lists the formats, and [what each chapter takes](../manual/commands.md#on-your-data).
+# [manual](../manual/reading.md) lists the formats, and [what each chapter takes](../manual/answers.md).
 
 # %% tags=["parameters", "remove-cell"]
 quick: bool = False  # has no effect here

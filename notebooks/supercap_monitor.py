@@ -53,7 +53,7 @@ discharges = {name: cap.discharge_log(tables.cell(name).samples) for name in tab
 # %% [markdown]
 # ## What a real device does
 #
-# Three Maxwell 25 F cells were each discharged three times at a constant current {cite:p}`supercapdata` {cite:p}`hanschek2026`. A capacitor and a resistor would show one
+# Three Maxwell 25 F cells were each discharged three times at a constant current {cite:p}`supercapdata`. A capacitor and a resistor would show one
 # step in voltage, and then a straight line. We look at the slope of that line, and at the first seconds after the step.
 
 
@@ -945,7 +945,7 @@ study.compare(
 # battnb run supercap_monitor --data my_log.csv -p rated_F 3000 -p rated_esr_ohm 0.00029
 # ```
 #
-# Without the rated values it can only tell you whether the device changed during the log. [The manual](../manual/commands.md#a-supercapacitor) has
+# Without the rated values it can only tell you whether the device changed during the log. [The manual](../manual/answers.md#a-supercapacitor) has
 # the details. With arrays of your own:
 #
 # ```python

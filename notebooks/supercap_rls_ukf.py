@@ -144,7 +144,7 @@ def simulate(
 
 
 # %% [markdown]
-# There are three scenarios: ESR ×4 with $C$ −20% (`s1`), ESR ×2 with $C$ −20% (`s2`, the usual end of life), and ESR ×1.5 with $C$ −10% (`s3`).
+# The paper has three scenarios, which we call *severe* (ESR ×4 with $C$ −20%), *end-of-life* (ESR ×2 with $C$ −20%) and *mid-life* (ESR ×1.5 with $C$ −10%).
 # Each comes as steady *ageing* over the run, and as a sudden *fault* at 50 s.
 #
 # The paper's current profile cannot be read in our copy. We use 100 s of a ±25 A square wave with a period of 10 s, sampled every 10 ms with
@@ -182,14 +182,14 @@ top.set(ylabel="Current (A)")
 bottom.set(xlabel="Time (s)", ylabel="Voltage (V)")
 study.figure(
     figure,
-    "The paper's figure 2, with the s1 fault at 50 s. The jump at each reversal shows the resistance, and the slope between reversals shows the capacitance.",
+    "The paper's figure 2, with the severe fault at 50 s. The jump at each reversal shows the resistance, and the slope between reversals shows the capacitance.",
     "Simulated square-wave current and terminal voltage over 100 seconds.",
 )
 
 # %% [markdown]
 # ## The dull baseline
 #
-# `datasheet` reports the nominal values, whatever happens. Like every method here, it is scored by its root mean square error (RMSE),
+# The *datasheet* baseline reports the nominal values, whatever happens. Like every method here, it is scored by its root mean square error (RMSE),
 # relative to the truth, after the first 10 s.
 
 
@@ -688,11 +688,12 @@ for ax, case in zip(axes, ["s2_ageing", "s2_fault"], strict=True):
         yticklabels=list(map(study.label, LOOKS)),
         ylim=(3.5, -0.5),
     )
+    plots.plain_log_ticks(ax.xaxis)
 plots.legend(figure)
 study.figure(
     figure,
     f"The paper's figure 5, as means over {draws} draws. The UKF and fixed RLS are close, and the adaptive RLS is far behind.",
-    "Relative error of four estimators in scenario 2, on a logarithmic axis.",
+    "Relative error of four estimators in the end-of-life scenario, on a logarithmic axis.",
 )
 for metric, label in {"c_rmse": "capacitance", "esr_rmse": "ESR"}.items():
     study.compare(
@@ -748,14 +749,17 @@ for method in [*LOOKS, "rls_from_zero", "rls_adaptive_from_zero"]:
     for (short, label), kind in product({"c": "C", "esr": "ESR"}.items(), ["delay", "settling"]):
         times_s = responses["s2_fault", method, f"{short}_{kind}"]
         ticks[method][f"{label} {kind} (s)"] = (
-            times_s.mean() if np.isfinite(times_s).all() else f"never, in {np.isinf(times_s).mean():.0%}"
+            times_s.mean()
+            if np.isfinite(times_s).all()
+            else f"never, in {np.isinf(times_s).mean():.0%} of runs"
         )
     ticks[method]["µs a step, one run"] = timed(
         partial(estimate, method, replace(thousand, voltage_V=thousand.voltage_V[:, :1]))
     )[1]
     ticks[method]["µs a step and run, 1,000 runs"] = timed(partial(estimate, method, thousand))[1]
 study.table(
-    pd.DataFrame(ticks).rename(columns=study.label), "Steady error, response to the s2 fault, and cost"
+    pd.DataFrame(ticks).rename(columns=study.label),
+    "Steady error, response to the end-of-life fault, and cost",
 )
 speedup = filterpy_us / ticks["ukf"]["µs a step and run, 1,000 runs"]
 print(
@@ -767,7 +771,7 @@ print(
 #
 # ### Noise and current profile
 #
-# We had to invent both, so we repeat scenario 2 with others, tuning RLS and the UKF afresh each time.
+# We had to invent both, so we repeat the end-of-life scenario with others, tuning RLS and the UKF afresh each time.
 
 # %% tags=["hide-input"]
 CONDITIONS = {
@@ -801,7 +805,7 @@ for (condition, method), found in zip(
 
 for kind in ("fault", "ageing"):
     study.compare(
-        f"Relative RMSE (%) in the s2 {kind}, under other conditions",
+        f"Relative RMSE (%) in the end-of-life {kind}, under other conditions",
         rows=["metric", "subject"],
         columns="method",
         digits=2,
@@ -859,7 +863,7 @@ study.figure(
 # Our filters carry three guards. The uncertainty may not grow much beyond its starting value. The UKF's assumed noise never falls under 10 µV, so
 # that a perfect signal cannot collapse $P$. And after a gap in the log, the inner voltage is treated as unknown, so the missing charge is not blamed on $C$.
 #
-# ## Doing better
+# ## What works instead
 #
 # A monitor must also raise an alarm, at the right time and at no other. The end of life is $C$ −20% or ESR ×2. Here is the sequel's alarm on the
 # paper's scenarios, and on faults at random times.
@@ -919,7 +923,7 @@ study.compare(
 )
 
 # %% [markdown] tags=["finding"]
-# In the s2 fault its errors are {glue:text}`fault_improved_c:.1f`% on $C$ and {glue:text}`fault_improved_esr:.1f`% on the ESR. No healthy or
+# In the end-of-life fault its errors are {glue:text}`fault_improved_c:.1f`% on $C$ and {glue:text}`fault_improved_esr:.1f`% on the ESR. No healthy or
 # mid-life run raises the alarm, and every worn one does, after the 5 s for which it waits. It lags behind the paper's ageing, which packs a life
 # into 100 s, and there its intervals fail. The simple filter is mostly more accurate, but only because this simulation is its own model.
 
@@ -1229,13 +1233,13 @@ reached = [
     if verdicts.error(study.runs("conditions_fault", name, "ukf", "c_rmse_s2"), 1.5) is verdicts.Case.HOLDS
 ]
 study.claim(
-    "The UKF's capacitance error in the s2 fault",
+    "The UKF's capacitance error after an end-of-life fault",
     verdicts.NOT_TESTABLE,
     paper="about 1.5",
     rerun=f"{rmse('s2_fault', 'ukf_smoothed').mean():.1f} smoothed, {rmse('s2_fault', 'ukf').mean():.1f} raw",
     baseline=f"datasheet {rmse('s2_fault', 'datasheet').mean():.0f}",
     beats_baseline=verdicts.answer([rmse("s2_fault", "ukf").mean() < rmse("s2_fault", "datasheet").mean()]),
-    note=f"It depends on the noise, profile and covariances, which we had to invent. Reached under: {'; '.join(reached) or 'none that we tried'}.",
+    note=f"It depends on the noise, profile and covariances, which we had to invent. Variants that reach it: {'; '.join(reached) or 'none that we tried'}.",
 )
 delays_s = {
     method: [responses["s2_fault", method, f"{short}_delay"] for short in QUANTITIES]
@@ -1243,18 +1247,20 @@ delays_s = {
 }
 if np.isfinite(list(delays_s.values())).all():
     study.claim(
-        "The UKF responds faster to a fault (10-90% delay of ESR, C)",
+        "The UKF responds faster than RLS to a fault",
         verdicts.NOT_TESTABLE,
-        paper="a tick in table 1",
-        rerun=" against ".join(", ".join(f"{each.mean():.1f}" for each in pair) for pair in delays_s.values())
-        + " s",
-        note="For the ESR both wait for the next reversal, so the delay is set by a period that we had to invent. For C it turns on where in that period the fault falls.",
+        paper="says so, with no figure",
+        rerun="; ".join(
+            f"{name} {by_ukf.mean():.1f} against {by_rls.mean():.1f} s"
+            for name, by_ukf, by_rls in zip(["ESR", "C"], *delays_s.values(), strict=True)
+        ),
+        note="These are the delays from 10% to 90% of the step. For the ESR both wait for the next reversal, so the delay is set by a period that we had to invent. For C it turns on where in that period the fault falls.",
     )
 cost_us = {method: ticks[method]["µs a step, one run"] for method in ("rls_fixed", "ukf")}
 study.claim(
     "RLS costs less than the UKF",
     [verdicts.gain(cost_us["rls_fixed"], cost_us["ukf"])],
-    paper="a tick in table 1",
+    paper="says so, with no figure",
     rerun=f"{cost_us['rls_fixed']:.0f} against {cost_us['ukf']:.0f} µs a step",
 )
 study.quote(**{f"mean_{method}": overall(method) for method in METHODS})

@@ -43,7 +43,7 @@ def rows():
         ["persistence", "drift"],
     )
     yield (
-        "End of life, asked at 95%",
+        "End of life, asked at 95% health",
         "% of the life",
         life,
         means(life, "ask95", "mape"),
