@@ -89,9 +89,8 @@ def table(frame: pd.DataFrame, caption: str = "", index: bool = True, folded: bo
     body = frame.map(lambda value: "–" if pd.isna(value) else number(value))
     with pd.option_context("display.max_colwidth", None):
         html = body.to_html(border=0, index=index, index_names=False, justify="left", escape=True)
-    html = re.sub(
-        r"<td>(?=[^<]{30})", '<td class="battnb-words">', html
-    )  # numbers must not wrap, but these may
+    # Numbers must not wrap, but long cells hold words.
+    html = re.sub(r"<td>(?=[^<]{30})", '<td class="battnb-words">', html)
     box, label = ("details", "summary") if folded else ("div", "p")
     title = f'<{label} class="battnb-caption">{_inline(caption)}</{label}>' if caption else ""
     return f'<{box} class="battnb-table">{title}<div class="battnb-scroll" tabindex="0">{html}</div></{box}>'
@@ -105,12 +104,11 @@ def _badge(verdict: str, text: str = "") -> str:
 
 def tally(counts: Mapping[str, Mapping[str, int]]) -> str:
     """For each title, how many claims got each verdict."""
-    items = [
-        f"<li><b>{escape(title)}</b><br>"
-        + " ".join(_badge(verdict, f"{count} {verdict}") for verdict, count in found.items() if count)
-        for title, found in counts.items()
-    ]
-    return f'<ul class="battnb-tally">{"</li>".join(items)}</li></ul>'
+    items = ""
+    for title, found in counts.items():
+        badges = " ".join(_badge(verdict, f"{count} {verdict}") for verdict, count in found.items() if count)
+        items += f"<li><b>{escape(title)}</b><br>{badges}</li>"
+    return f'<ul class="battnb-tally">{items}</ul>'
 
 
 def judged(claim: Mapping[str, str], unit: str, cases: str) -> str:
