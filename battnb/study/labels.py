@@ -27,12 +27,12 @@ def in_words(table: pd.DataFrame, chapter: str, of_user: bool = False) -> pd.Dat
     """A table of results with labels for its keys. In a run `of_user`'s files, cells keep their names."""
     known, shown = of(chapter, of_user), table.copy()
     for name in ("experiment", "method", "metric", *["subject"] * (not of_user)):
-        shown[name] = [_plain(str(key), known) for key in table[name]]
+        shown[name] = [find(key, known) or key.replace("_", " ") for key in map(str, table[name])]
     return shown
 
 
-def _plain(key: str, known: Mapping[str, str]) -> str:
-    """In the table, `#` stands for any number that ends a key."""
-    if key not in known and (parts := re.fullmatch(r"(\D+)(\d+)", key)) and f"{parts[1]}#" in known:
+def find(key: str, known: Mapping[str, str]) -> str | None:
+    """A key's label, if it has one. In the table, `#` stands for any number that ends a key."""
+    if key not in known and (parts := re.fullmatch(r"(\D+)(\d+)", str(key))) and f"{parts[1]}#" in known:
         return known[f"{parts[1]}#"].replace("#", parts[2])
-    return known.get(key, key.replace("_", " "))
+    return known.get(key)

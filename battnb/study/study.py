@@ -104,7 +104,7 @@ class Study(Ledger):
 
     def label(self, key: str) -> str:
         """The plain words for a result's key; the key itself, if it needs none."""
-        return self._labels[self.source == "user"].get(key, key)
+        return labels.find(key, self._labels[self.source == "user"]) or key
 
     def leave_out(self, rows: str, reason: str) -> None:
         """Say that this machine cannot make the results that match `rows`, as in "experiment/method"."""

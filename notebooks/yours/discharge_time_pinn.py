@@ -124,7 +124,7 @@ for name in dict.fromkeys(each.cell for each in tested):
 
 study.compare(
     "Mean absolute error (min). A file's first discharge has no previous cycle, and is expected to last as long as usual",
-    mean=len(dict.fromkeys(each.cell for each in tested)) > 1,
+    mean=len({each.cell for each in tested}) > 1,
     metric="mae",
 )
 study.compare(

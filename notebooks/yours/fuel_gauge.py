@@ -201,11 +201,11 @@ for name, log in logs.items():
         sentence += ". It does not end in a discharge, so there is no time left to give"
     else:
         power = load == "power" if load else holds_power(used)
-        left_min = (
-            gauge.time_left(cell, used, used.time_s[-1:], tracks[-1][:, -1:], end_V, power=power)[:, 0] / 60
-        )
         if stopped := met_cut_off(name, used):
             left_min = np.zeros(3)
+        else:
+            left_s = gauge.time_left(cell, used, used.time_s[-1:], tracks[-1][:, -1:], end_V, power=power)
+            left_min = left_s[:, 0] / 60
         for metric, value in zip(["time_left", "time_left_lower", "time_left_upper"], left_min, strict=True):
             if np.isfinite(value):
                 study.note("time_left", name, "improved", metric, "min", value)

@@ -7,7 +7,7 @@ import pytest
 from bs4 import BeautifulSoup
 from PIL import Image
 
-from battnb.study import diagrams, labels, markup, plots
+from battnb.study import Study, diagrams, labels, markup, plots
 
 
 def test_a_slider_holds_each_frame_once_and_its_text_stays_text():
@@ -55,6 +55,7 @@ def test_a_narrow_drawing_keeps_the_scale_of_the_other_figures():
 
 
 def test_a_label_serves_any_number_and_may_differ_on_a_users_files():
+    assert Study("soh_cnn_lstm").label("last50") == "last 50 cycles"
     row = pd.DataFrame([{"experiment": "last17", "subject": "a", "method": "improved", "metric": "mae"}])
     book, own = (labels.in_words(row, "soh_cnn_lstm", of_user).iloc[0] for of_user in (False, True))
     assert (own["experiment"], own["method"], book["method"]) == (
