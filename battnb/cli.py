@@ -1,14 +1,19 @@
 """The `battnb` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
 import argparse
+import atexit
+import gc
+import io
 import json
+import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from battnb.errors import ChapterError, InputError
+from battnb.errors import ChapterError, InputError, cause, what_to_install
 
 
 class Parser(argparse.ArgumentParser):
@@ -50,12 +55,7 @@ def _inspect(options: argparse.Namespace) -> None:
     from battnb.reading.summary import as_text, inspect
 
     summary = inspect(options.file, **reading_keywords(options))
-    _say(json.dumps(summary, indent=2, allow_nan=False) if options.json else as_text(summary))
-
-
-def _say(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"  # a Windows console cannot show every name
-    print(text.encode(encoding, errors="replace").decode(encoding))
+    print(json.dumps(summary, indent=2, allow_nan=False) if options.json else as_text(summary))
 
 
 def _build(options: argparse.Namespace) -> None:
@@ -81,22 +81,26 @@ def _verify(options: argparse.Namespace) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from battnb.running.runs import run
+    from battnb.running import standby
 
-    done = run(
-        options.chapter,
-        parameters=dict(options.parameter),
-        quick=options.quick,
-        simulated=options.simulated,
-        out=options.out,
-        data=options.data,
-        model=options.model,
-        scheduler=options.scheduler,
-        **reading_keywords(options),
-    )
+    atexit.register(gc.freeze)  # a last collection would only delay the prompt
+    with standby.prepared(options.chapter) if options.data else nullcontext():
+        from battnb.running.runs import run
+
+        done = run(
+            options.chapter,
+            parameters=dict(options.parameter),
+            quick=options.quick,
+            simulated=options.simulated,
+            out=options.out,
+            data=options.data,
+            model=options.model,
+            scheduler=options.scheduler,
+            **reading_keywords(options),
+        )
     if answer := done.record.get("answer"):
-        _say(answer)
-    _say(f"The report is at {done.folder / 'report.html'}")
+        print(answer)
+    print(f"The report is at {done.folder / 'report.html'}")
 
 
 def _lab(options: argparse.Namespace) -> None:
@@ -172,16 +176,46 @@ def parser() -> Parser:
     return top
 
 
+def _complain(message: object) -> None:
+    with suppress(OSError):  # the terminal may be what failed
+        print("battnb:", *str(message).splitlines(), file=sys.stderr)
+
+
+def _silence_output() -> None:
+    """Or Python would fail once more, as it flushes on its way out."""
+    with suppress(OSError, ValueError):
+        try:
+            sys.stdout.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that clean-up runs
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows console cannot show every name
+            stream.reconfigure(errors="replace")
     try:
-        options = parser().parse_args(arguments)
-        options.action(options)
+        try:
+            options = parser().parse_args(arguments)
+            options.action(options)
+        finally:
+            print(end="", flush=True)  # here, where a failure can still be reported
     except (InputError, ChapterError) as error:
-        print(f"battnb: {error}", file=sys.stderr)
+        _complain(error)
         return 2 if isinstance(error, InputError) else 1
+    except ModuleNotFoundError as error:
+        _complain(what_to_install(error.name or str(error)))
+        return 2
+    except BrokenPipeError:  # the reader has seen enough, as `head` does
+        _silence_output()
+        return 141
+    except OSError as error:
+        _complain(f"cannot read or write {error.filename or 'a file'}: {cause(error)}")
+        _silence_output()
+        return 2
     except KeyboardInterrupt:
-        print("battnb: interrupted; earlier output is unchanged", file=sys.stderr)
+        _complain("interrupted; earlier output is unchanged")
         return 130
     finally:
         signal.signal(signal.SIGTERM, previous)

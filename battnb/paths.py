@@ -1,6 +1,7 @@
 """Where the book's files and the measured data live."""
 
 import os
+import runpy
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,11 @@ def project_root() -> Path:
     """The folder with `notebooks/`, `book/` and `data/`: a checkout, or the copy inside a wheel."""
     if chosen := os.environ.get("BATTNB_PROJECT"):
         return Path(chosen).expanduser().resolve()
+    return own_project()
+
+
+def own_project() -> Path:
+    """The one that came with this package, whatever `$BATTNB_PROJECT` says."""
     package = Path(__file__).resolve().parent
     bundled = package / "_project"
     return bundled if bundled.is_dir() else package.parent
@@ -26,13 +32,18 @@ def data_home() -> Path:
 
 
 def get_build_hook() -> type:
-    """Hatchling calls this, to copy the book into a wheel where `project_root` looks for it."""
+    """Hatchling calls this, to write the library, and to copy the book to where `project_root` looks."""
     from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
     class BundleBook(BuildHookInterface):
         def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+            package = Path(self.root, "battnb")
+            export = runpy.run_path(str(package / "_export.py"))  # battnb is not installed yet
+            modules = export["write_all"](Path(self.root), package / "library")
             if version == "editable":
                 return
+            # Git ignores them, and so would the build.
+            build_data["artifacts"] += [f"/battnb/library/{path.name}" for path in modules]
             for top in (Path(self.root, name) for name in BUNDLED):
                 for path in [top, *top.rglob("*")]:
                     inside = path.relative_to(self.root)

@@ -38,9 +38,9 @@ from scipy import optimize, stats
 from sklearn.ensemble import ExtraTreesRegressor
 
 import battnb
+from battnb.library import cccv_lifetime as cccv
 
 Array = NDArray[np.floating]
-cccv = battnb.methods("cccv_lifetime")
 
 # %% tags=["hide-input"]
 from battnb.study import diagrams, plots
@@ -49,7 +49,9 @@ from battnb.study.plots import ROLES
 study = battnb.Study("ageing_stress", simulated)
 loaded = [study.load("fleets"), study.load("tongji")]
 cells = pd.concat([each.cells for each in loaded]).set_index("cell")
-cells = cells.astype(dict.fromkeys(["fleet", "group", "condition", "lab", "batch"], object))
+cells = cells.astype(
+    dict.fromkeys(["fleet", "group", "condition", "lab", "batch"], object)
+)
 lives = {
     name: rows.dropna(subset="capacity_Ah")
     for each in loaded
@@ -105,7 +107,9 @@ def schmalstieg_on_rwth(cycles: Array) -> Array:
 
 def calibrated_on_rwth(cycles: Array, case1_C: float | None) -> Array:
     # The rate is not on record. We give the charge half of the cycle's 90 minutes.
-    cycle = cccv.Charge(2700, np.inf, np.array([0.555]), 28.6, 28.6, 28.6, np.array([0.555 / 0.75]), {})
+    values = np.array([[2700], [np.inf], [0.555], [28.6], [0.555 / 0.75]])
+    duration_s, never_s, depth, warm_C, rate_C = values
+    cycle = cccv.Charge(duration_s, never_s, depth, warm_C, warm_C, warm_C, rate_C, {})
     return 1 - cccv.calibrated(cycle, cccv.fitted_to_paper(case1_C))(cycles)
 
 
@@ -114,8 +118,18 @@ ages = np.arange(0.0, 1441, 16)
 rwth_soh = []
 for name, new_Ah in fleet["rwth"]["rated_Ah"].items():
     rows = lives[name]
-    first_Ah = rows["capacity_Ah"].iloc[0] if rows["age_cycles"].iloc[0] == 0 else new_Ah
-    rwth_soh.append(np.interp(ages, rows["age_cycles"], 100 * rows["capacity_Ah"] / first_Ah, np.nan, np.nan))
+    first_Ah = (
+        rows["capacity_Ah"].iloc[0] if rows["age_cycles"].iloc[0] == 0 else new_Ah
+    )
+    rwth_soh.append(
+        np.interp(
+            ages,
+            rows["age_cycles"],
+            100 * rows["capacity_Ah"] / first_Ah,
+            np.nan,
+            np.nan,
+        )
+    )
 curves = {
     "schmalstieg": 100 * schmalstieg_on_rwth(ages),
     "calibrated": 100 * calibrated_on_rwth(ages, 47.5),
@@ -123,8 +137,17 @@ curves = {
 }
 mean_soh = np.nanmean(rwth_soh, axis=0)
 figure, ax = plots.panels(height_in=3.8)
-ax.plot(ages, np.transpose(rwth_soh), lw=0.5, alpha=0.35, label="the cells", **ROLES["measured"])
-for (method, soh), role in zip(curves.items(), ["rival", "paper", "variant"], strict=True):
+ax.plot(
+    ages,
+    np.transpose(rwth_soh),
+    lw=0.5,
+    alpha=0.35,
+    label="the cells",
+    **ROLES["measured"],
+)
+for (method, soh), role in zip(
+    curves.items(), ["rival", "paper", "variant"], strict=True
+):
     ax.plot(ages, soh, lw=2.5, label=study.label(method), **ROLES[role])
     study.record(
         "whole_life",
@@ -137,16 +160,25 @@ for (method, soh), role in zip(curves.items(), ["rival", "paper", "variant"], st
         predicted=soh,
         metrics=["mae"],
     )
-for (method, soh), age in product(({"cells": mean_soh} | curves).items(), (480, 960, 1440)):
+for (method, soh), age in product(
+    ({"cells": mean_soh} | curves).items(), (480, 960, 1440)
+):
     study.note(f"cycle{age}", "rwth", method, "soh", "%", soh[ages == age])
 ax.set(xlabel="Cycles", ylabel="SOH (%)")
 plots.legend(figure, 2)
 study.figure(
     figure,
-    "Schmalstieg's model stays near the cells until their knee, and then sails on. The fits to the charging paper are straight lines.",
-    "State of health against cycles for the RWTH cells, and as three models predict it.",
+    "Schmalstieg's model stays near the cells until their knee, and then sails on. The"
+    " fits to the charging paper are straight lines.",
+    "State of health against cycles for the RWTH cells, and as three models"
+    " predict it.",
 )
-study.compare("SOH (%): the cells' mean, and the models", columns="experiment", subject="rwth", metric="soh")
+study.compare(
+    "SOH (%): the cells' mean, and the models",
+    columns="experiment",
+    subject="rwth",
+    metric="soh",
+)
 
 # %% [markdown] tags=["finding"]
 # At 960 cycles Schmalstieg says {glue:text}`model_960:.0f`%, and the cells have {glue:text}`cells_960:.0f`%. At 1,440 he says
@@ -167,18 +199,35 @@ study.compare("SOH (%): the cells' mean, and the models", columns="experiment", 
 
 
 # %% tags=["method"]
-def resampled(stresses: pd.DataFrame, outcome: ArrayLike, conditions: ArrayLike, draws: int) -> pd.DataFrame:
-    """A slope for each stress. Row 0 is the fit, and the others are fits to redrawn conditions."""
-    design, wanted = np.column_stack([stresses, np.ones(len(stresses))]), np.asarray(outcome, dtype=float)
-    cccv.require(np.isfinite(design).all() and np.isfinite(wanted).all(), "a stress or an outcome is missing")
+def resampled(
+    stresses: pd.DataFrame, outcome: ArrayLike, conditions: ArrayLike, draws: int
+) -> pd.DataFrame:
+    """A slope for each stress.
+
+    Row 0 is the fit, and the others are fits to redrawn conditions.
+    """
+    design, wanted = (
+        np.column_stack([stresses, np.ones(len(stresses))]),
+        np.asarray(outcome, dtype=float),
+    )
+    cccv.require(
+        np.isfinite(design).all() and np.isfinite(wanted).all(),
+        "a stress or an outcome is missing",
+    )
     cccv.require(
         np.linalg.matrix_rank(design) == design.shape[1],
-        "the stresses cannot be told apart: one is constant, or follows from the others",
+        "the stresses cannot be told apart: one is constant, or follows from the"
+        " others",
     )
     member, names = pd.factorize(np.asarray(conditions))
-    times = np.random.default_rng(0).multinomial(len(names), np.full(len(names), 1 / len(names)), draws)
+    times = np.random.default_rng(0).multinomial(
+        len(names), np.full(len(names), 1 / len(names)), draws
+    )
     weights = np.sqrt(np.vstack([np.ones(len(names)), times]))[:, member]
-    slopes = [np.linalg.lstsq(design * each[:, None], wanted * each)[0][:-1] for each in weights]
+    slopes = [
+        np.linalg.lstsq(design * each[:, None], wanted * each)[0][:-1]
+        for each in weights
+    ]
     return pd.DataFrame(slopes, columns=stresses.columns)
 
 
@@ -206,9 +255,16 @@ isu_slopes, gentle_slopes = (
 
 # %% tags=["hide-input"]
 def note_interval(
-    experiment: str, subject: str, method: str, metric: str, unit: str, values: ArrayLike
+    experiment: str,
+    subject: str,
+    method: str,
+    metric: str,
+    unit: str,
+    values: ArrayLike,
 ) -> None:
-    for name, value in zip([metric, "low90", "high90"], with_interval(values), strict=True):
+    for name, value in zip(
+        [metric, "low90", "high90"], with_interval(values), strict=True
+    ):
         study.note(experiment, subject, method, name, unit, value)
 
 
@@ -217,7 +273,9 @@ for ax, stress in zip(axes, INPUTS, strict=True):
     note_interval("costs", "isu_ilcc", stress, "exponent", "", isu_slopes[stress])
     others = np.log(isu[INPUTS] / isu[INPUTS].median()).drop(columns=stress)
     alone_Ah = isu["life_Ah"] / np.exp(others @ isu_slopes.iloc[0].drop(stress))
-    line = np.polynomial.Polynomial.fit(np.log(isu[stress]), np.log(alone_Ah), 1).linspace(2)
+    line = np.polynomial.Polynomial.fit(
+        np.log(isu[stress]), np.log(alone_Ah), 1
+    ).linspace(2)
     ax.loglog(isu[stress], alone_Ah, ".", ms=4, alpha=0.5, **ROLES["measured"])
     ax.plot(*np.exp(line), **ROLES["rival"])
     ax.set(xlabel=study.label(stress))
@@ -227,10 +285,18 @@ axes[0].set_xticks([0.05, 0.2, 1])
 plots.plain_log_ticks(axes[0].yaxis)
 study.figure(
     figure,
-    "ISU-ILCC. Depth and charging rate both shorten the life, and the straight lines leave a great deal unexplained.",
-    "Each ISU-ILCC cell's life against each stress, with the fitted effect of the other two taken out.",
+    "ISU-ILCC. Depth and charging rate both shorten the life, and the straight lines"
+    " leave a great deal unexplained.",
+    "Each ISU-ILCC cell's life against each stress, with the fitted effect of the other"
+    " two taken out.",
 )
-study.compare("ISU-ILCC: the exponents", columns="metric", digits=2, experiment="costs", subject="isu_ilcc")
+study.compare(
+    "ISU-ILCC: the exponents",
+    columns="metric",
+    digits=2,
+    experiment="costs",
+    subject="isu_ilcc",
+)
 
 # %% [markdown]
 # Halving the depth gives {glue:text}`isu_depth:.2f` times the throughput, and halving the charging rate {glue:text}`isu_charge:.2f` times.
@@ -263,23 +329,39 @@ def in_steps(conditions: pd.DataFrame) -> pd.DataFrame:
 # %%
 stroebl = fleet["stroebl"]
 stroebl["k"] = [
-    fade_per_root_Ah(*lives[name][["throughput_Ah", "capacity_Ah"]].T.values) for name in stroebl.index
+    fade_per_root_Ah(*lives[name][["throughput_Ah", "capacity_Ah"]].T.values)
+    for name in stroebl.index
 ]
-stroebl_slopes = resampled(in_steps(stroebl), np.log(stroebl["k"]), stroebl["group"], draws)
+stroebl_slopes = resampled(
+    in_steps(stroebl), np.log(stroebl["k"]), stroebl["group"], draws
+)
 
 # %% tags=["hide-input"]
 for stress, slopes in stroebl_slopes.items():
-    note_interval("costs", "stroebl", stress, "faster_fade", "%", 100 * np.expm1(slopes))
+    note_interval(
+        "costs", "stroebl", stress, "faster_fade", "%", 100 * np.expm1(slopes)
+    )
 labs = pd.get_dummies(stroebl["lab"], drop_first=True, dtype=float)
 if (stroebl.groupby("lab")["temperature_C"].nunique() > 1).any():
-    within_labs = resampled(in_steps(stroebl).join(labs), np.log(stroebl["k"]), stroebl["group"], draws)
+    within_labs = resampled(
+        in_steps(stroebl).join(labs), np.log(stroebl["k"]), stroebl["group"], draws
+    )
     note_interval(
-        "costs", "stroebl", "warmer_in_lab", "faster_fade", "%", 100 * np.expm1(within_labs["warmer"])
+        "costs",
+        "stroebl",
+        "warmer_in_lab",
+        "faster_fade",
+        "%",
+        100 * np.expm1(within_labs["warmer"]),
     )
 
 figure, ax = plots.panels(height_in=3.6)
 temperatures = dict(
-    zip(sorted(set(stroebl["temperature_C"])), [plots.BLUE, plots.ORANGE, plots.RED], strict=True)
+    zip(
+        sorted(set(stroebl["temperature_C"])),
+        [plots.BLUE, plots.ORANGE, plots.RED],
+        strict=True,
+    )
 )
 markers = dict(zip(sorted(set(stroebl["lab"])), "o^s", strict=True))
 for (temperature_C, lab), rows in stroebl.groupby(["temperature_C", "lab"]):
@@ -295,8 +377,10 @@ plots.plain_log_ticks(ax.yaxis)
 plots.legend(figure, 3)
 study.figure(
     figure,
-    "Stroebl's cells fade faster the fuller and the warmer they are kept. One laboratory ran nearly all the hot tests.",
-    "Each cell's fade per root Ah against its top state of charge, by temperature and laboratory.",
+    "Stroebl's cells fade faster the fuller and the warmer they are kept. One"
+    " laboratory ran nearly all the hot tests.",
+    "Each cell's fade per root Ah against its top state of charge, by temperature and"
+    " laboratory.",
 )
 study.compare(
     "Stroebl: what each step adds to the fade",
@@ -322,20 +406,30 @@ study.compare(
 
 # %% tags=["method"]
 def median_life(ages: ArrayLike, ended: ArrayLike) -> float:
-    """Kaplan and Meier's median, where only some lives have `ended`. NaN if half are never seen to end."""
+    """Kaplan and Meier's median, where only some lives have `ended`.
+
+    NaN if half are never seen to end.
+    """
     alive = stats.ecdf(stats.CensoredData.right_censored(ages, ~np.asarray(ended))).sf
     return float(next(iter(alive.quantiles[alive.probabilities <= 0.5 + 1e-9]), np.nan))
 
 
 def mean_rate_C(policy: pd.Series) -> pd.Series:
-    """Up to 80%, for Severson's policies: `6C(40%)-3C` charges at 6C to 40%, and at 3C from there."""
-    first_C, percent, then_C = policy.str.extract(r"([\d.]+)C\((\d+)%\)-([\d.]+)C").astype(float).T.values
+    """Up to 80%, for Severson's policies: `6C(40%)-3C` charges at 6C to 40%, and at 3C
+    from there.
+    """
+    first_C, percent, then_C = (
+        policy.str.extract(r"([\d.]+)C\((\d+)%\)-([\d.]+)C").astype(float).T.values
+    )
     return pd.Series(80 / (percent / first_C + (80 - percent) / then_C), policy.index)
 
 
 # %% tags=["hide-input"]
 tongji = fleet["tongji"]
-smooth = {name: lives[name]["capacity_Ah"].rolling(5, 1, center=True).median() for name in tongji.index}
+smooth = {
+    name: lives[name]["capacity_Ah"].rolling(5, 1, center=True).median()
+    for name in tongji.index
+}
 watched = pd.Series({name: lives[name]["age_cycles"].max() for name in tongji.index})
 tongji_ends = {
     level: pd.Series(
@@ -357,27 +451,42 @@ for (temperature_C, rate_C), rows in tongji.groupby(["temperature_C", "charge_C"
         ax.plot(lives[name]["age_cycles"], soh, color=colour, lw=0.9, label=condition)
     shown[condition] = {"cells": len(rows)}
     for level, ends in tongji_ends.items():
-        seen, ended = ends.fillna(watched)[rows.index].to_numpy(), ends[rows.index].notna().to_numpy()
+        seen, ended = (
+            ends.fillna(watched)[rows.index].to_numpy(),
+            ends[rows.index].notna().to_numpy(),
+        )
         shown[condition][f"to {level}%"] = median_life(seen, ended)
         if level == 85:
-            picks = [np.arange(len(rows)), *rng.integers(len(rows), size=(draws // 4, len(rows)))]
+            picks = [
+                np.arange(len(rows)),
+                *rng.integers(len(rows), size=(draws // 4, len(rows))),
+            ]
             medians = np.array([median_life(seen[pick], ended[pick]) for pick in picks])
-            tongji_medians[temperature_C, rate_C] = np.nan_to_num(medians, nan=seen.max())
-axes[0].set(title="Three charging rates", xlabel="Cycles", ylabel="SOH (%)", ylim=(70, 102))
+            tongji_medians[temperature_C, rate_C] = np.nan_to_num(
+                medians, nan=seen.max()
+            )
+axes[0].set(
+    title="Three charging rates", xlabel="Cycles", ylabel="SOH (%)", ylim=(70, 102)
+)
 axes[1].set(title="Three temperatures", xlabel="Cycles")
 plots.legend(figure, 3)
 study.figure(
     figure,
-    "Tongji's cells. A 1C charge ruins them in a few dozen cycles, and the cool ones, not the hot ones, meet an early knee.",
-    "State of health against cycles for the Tongji cells, by charging rate and by temperature.",
+    "Tongji's cells. A 1C charge ruins them in a few dozen cycles, and the cool ones,"
+    " not the hot ones, meet an early knee.",
+    "State of health against cycles for the Tongji cells, by charging rate and by"
+    " temperature.",
 )
 study.table(
     pd.DataFrame.from_dict(shown, "index"),
-    "Tongji: median cycles to three levels of health; a dash where the tests ended first",
+    "Tongji: median cycles to three levels of health; a dash where the tests ended"
+    " first",
 )
 
 severson = (
-    fleet["severson"].assign(rate_C=mean_rate_C(fleet["severson"]["condition"])).dropna(subset="rate_C")
+    fleet["severson"]
+    .assign(rate_C=mean_rate_C(fleet["severson"]["condition"]))
+    .dropna(subset="rate_C")
 )
 batches = pd.get_dummies(severson["batch"], drop_first=True, dtype=float)
 severson_slopes = resampled(
@@ -407,7 +516,11 @@ study.diagram(
     diagrams.split(
         {
             label: [("test" if place == held else "train", 1) for place in range(12)]
-            for label, held in {"first fold": 0, "second fold": 1, "last fold": 11}.items()
+            for label, held in {
+                "first fold": 0,
+                "second fold": 1,
+                "last fold": 11,
+            }.items()
         },
         "Conditions, of about four cells each",
     ),
@@ -421,16 +534,21 @@ study.diagram(
 # an Ah takes, and one that is a power law. *Our method* is the mean of the last two, in logarithms.
 
 # %% tags=["method"]
-Predictor = Callable[[pd.DataFrame], Array]  # from conditions to the logarithm of the life
+# From conditions to the logarithm of the life.
+Predictor = Callable[[pd.DataFrame], Array]
 
 
 def power_law(known: pd.DataFrame) -> Predictor:
-    slopes = np.linalg.lstsq(np.log(known[INPUTS]).assign(c=1), np.log(known["life_Ah"]))[0]
+    slopes = np.linalg.lstsq(
+        np.log(known[INPUTS]).assign(c=1), np.log(known["life_Ah"])
+    )[0]
     return lambda asked: np.log(asked[INPUTS]).assign(c=1).to_numpy() @ slopes
 
 
 def extra_trees(known: pd.DataFrame, trees: int = 100, seed: int = 0) -> Predictor:
-    forest = ExtraTreesRegressor(trees, random_state=seed).fit(known[INPUTS], np.log(known["life_Ah"]))
+    forest = ExtraTreesRegressor(trees, random_state=seed).fit(
+        known[INPUTS], np.log(known["life_Ah"])
+    )
     return lambda asked: forest.predict(asked[INPUTS])
 
 
@@ -441,9 +559,12 @@ def two_damages(known: pd.DataFrame) -> Predictor:
         return -np.logaddexp(by_time, p[3] + np.log(inputs) @ p[4:])
 
     inputs, wanted = known[INPUTS].to_numpy(), np.log(known["life_Ah"].to_numpy())
-    usual = np.median(wanted)  # taken out, so that one starting point suits cells of any size
+    # Taken out, so that one starting point suits cells of any size.
+    usual = np.median(wanted)
     start = [-0.7, 1, 0, -4, 2, 5, 0]
-    fit = optimize.least_squares(lambda p: usual + log_life(p, inputs) - wanted, start, loss="soft_l1")
+    fit = optimize.least_squares(
+        lambda p: usual + log_life(p, inputs) - wanted, start, loss="soft_l1"
+    )
     return lambda asked: usual + log_life(fit.x, asked[INPUTS].to_numpy())
 
 
@@ -457,14 +578,21 @@ def improved(known: pd.DataFrame, trees: int = 100) -> Predictor:
 
 
 # %% tags=["method"]
-def forecast(known: pd.DataFrame, asked: pd.DataFrame, trees: int = 100) -> pd.DataFrame:
-    """The life in Ah, its 90% interval, and whether a stress lies `outside` the known range."""
+def forecast(
+    known: pd.DataFrame, asked: pd.DataFrame, trees: int = 100
+) -> pd.DataFrame:
+    """The life in Ah, its 90% interval, and whether a stress lies `outside` the known
+    range.
+    """
     for table, needed in ((known, [*INPUTS, "life_Ah"]), (asked, INPUTS)):
         for name in needed:
-            valid = name in table and (np.isfinite(table[name]) & (table[name] > 0)).all()
+            valid = (
+                name in table and (np.isfinite(table[name]) & (table[name] > 0)).all()
+            )
             cccv.require(valid, f"every row needs a positive {name}")
     cccv.require(
-        "group" in known and known["group"].nunique() >= 10, "ten conditions are needed, named in `group`"
+        "group" in known and known["group"].nunique() >= 10,
+        "ten conditions are needed, named in `group`",
     )
     fold = pd.factorize(known["group"])[0] % 5
     errors = [
@@ -474,7 +602,9 @@ def forecast(known: pd.DataFrame, asked: pd.DataFrame, trees: int = 100) -> pd.D
     ]
     ends = np.quantile(np.concatenate(errors), [0.05, 0.95])
     life_Ah = np.exp(improved(known, trees)(asked)[:, None] + [0, *ends])
-    outside = (asked[INPUTS] < known[INPUTS].min()) | (asked[INPUTS] > known[INPUTS].max())
+    outside = (asked[INPUTS] < known[INPUTS].min()) | (
+        asked[INPUTS] > known[INPUTS].max()
+    )
     return pd.DataFrame(life_Ah, asked.index, ["predicted", "lower", "upper"]).assign(
         outside=outside.any(axis=1)
     )
@@ -492,19 +622,34 @@ def contest(known: pd.DataFrame, asked: pd.DataFrame, trees: int) -> pd.DataFram
 # %%
 number = pd.factorize(isu["group"])[0]
 fold = number % 4 if quick else number
-jobs = [(isu[fold != each], isu[fold == each], 30 if quick else 100) for each in np.unique(fold)]
+jobs = [
+    (isu[fold != each], isu[fold == each], 30 if quick else 100)
+    for each in np.unique(fold)
+]
 guessed = (
-    pd.concat(battnb.parallel(contest, jobs, quick)).loc[isu.index].rename(columns={"predicted": "improved"})
+    pd.concat(battnb.parallel(contest, jobs, quick))
+    .loc[isu.index]
+    .rename(columns={"predicted": "improved"})
 )
 
 # %% tags=["hide-input"]
 METHODS = ["median", "power_law", "extra_trees", "two_damages", "improved"]
 guessed["sisters"] = np.exp(
-    np.log(isu["life_Ah"]).groupby(isu["group"]).transform(lambda logs: (logs.sum() - logs) / (len(logs) - 1))
+    np.log(isu["life_Ah"])
+    .groupby(isu["group"])
+    .transform(lambda logs: (logs.sum() - logs) / (len(logs) - 1))
 )
-PARTS = {"isu_ilcc": number >= 0, "isu_ilcc_explored": number % 2 == 0, "isu_ilcc_untouched": number % 2 == 1}
+PARTS = {
+    "isu_ilcc": number >= 0,
+    "isu_ilcc_explored": number % 2 == 0,
+    "isu_ilcc_untouched": number % 2 == 1,
+}
 for (subject, part), method in product(PARTS.items(), [*METHODS, "sisters"]):
-    ends = guessed.loc[part, ["lower", "upper"]].to_dict("series") if method == "improved" else {}
+    ends = (
+        guessed.loc[part, ["lower", "upper"]].to_dict("series")
+        if method == "improved"
+        else {}
+    )
     study.record(
         "unseen_condition",
         subject,
@@ -518,13 +663,17 @@ for (subject, part), method in product(PARTS.items(), [*METHODS, "sisters"]):
         **ends,
     )
 study.compare(
-    "Mean error (% of the life) under a held-out condition", experiment="unseen_condition", metric="mape"
+    "Mean error (% of the life) under a held-out condition",
+    experiment="unseen_condition",
+    metric="mape",
 )
 
 errors = 100 * guessed[METHODS].div(isu["life_Ah"], axis=0).sub(1).abs()
 by_condition = (errors["extra_trees"] - errors["improved"]).groupby(isu["group"]).mean()
 inside = isu["life_Ah"].between(guessed["lower"], guessed["upper"])
-depths = pd.cut(isu["depth"], [0, 0.4, 0.8, 1], labels=["under 40% deep", "40% to 80%", "over 80%"])
+depths = pd.cut(
+    isu["depth"], [0, 0.4, 0.8, 1], labels=["under 40% deep", "40% to 80%", "over 80%"]
+)
 split = (
     errors[["power_law", "extra_trees", "improved"]]
     .assign(coverage90=100 * inside)
@@ -537,15 +686,23 @@ study.table(
 )
 
 figure, (left, right) = plots.panels(1, 2, 3.4)
-left.loglog(isu["life_Ah"], guessed["improved"], ".", ms=5, alpha=0.7, **ROLES["improved"])
+left.loglog(
+    isu["life_Ah"], guessed["improved"], ".", ms=5, alpha=0.7, **ROLES["improved"]
+)
 left.axline((100, 100), (1000, 1000), lw=1, **ROLES["measured"])
 left.set(xlabel="Measured life (Ah)", ylabel="Predicted life (Ah)")
 grid = pd.DataFrame(
-    product(np.linspace(isu["depth"].min(), 1, 50), np.linspace(0.5, 3, 50), [isu["discharge_C"].median()]),
+    product(
+        np.linspace(isu["depth"].min(), 1, 50),
+        np.linspace(0.5, 3, 50),
+        [isu["discharge_C"].median()],
+    ),
     columns=INPUTS,
 )
 learned_Ah = np.exp(improved(isu)(grid)).reshape(50, 50).T
-filled = right.contourf(100 * grid["depth"].unique(), grid["charge_C"].unique(), learned_Ah, 10)
+filled = right.contourf(
+    100 * grid["depth"].unique(), grid["charge_C"].unique(), learned_Ah, 10
+)
 right.plot(100 * isu["depth"], isu["charge_C"], ".", ms=3, color="white")
 right.set(xlabel="Depth (%)", ylabel="Charging rate (C)")
 figure.colorbar(filled, label="Life (Ah)")
@@ -554,8 +711,11 @@ for axis in (left.xaxis, left.yaxis):
     axis.set_ticks([30, 100, 300, 1000])
 study.figure(
     figure,
-    "Left: each cell, predicted without its condition. Right: what the model learned, at the median discharging rate, with a dot for each cell. Cycles that are both deep and fast are the worst.",
-    "Predicted against measured life, and a map of the predicted life over depth and charging rate.",
+    "Left: each cell, predicted without its condition. Right: what the model learned,"
+    " at the median discharging rate, with a dot for each cell. Cycles that are both"
+    " deep and fast are the worst.",
+    "Predicted against measured life, and a map of the predicted life over depth and"
+    " charging rate.",
 )
 
 # %% [markdown] tags=["finding"]
@@ -584,7 +744,12 @@ def further(slopes: pd.Series, steps: float) -> pd.Series:
 
 EVIDENCE: list[tuple[str, str, str, Any]] = [
     ("Stop at 80%", "80%, not 100%", "", None),
-    ("Stop lower", "10 points lower, between 25% and 80%", "stroebl", further(stroebl_slopes["higher"], -1)),
+    (
+        "Stop lower",
+        "10 points lower, between 25% and 80%",
+        "stroebl",
+        further(stroebl_slopes["higher"], -1),
+    ),
     ("Top up often", "half the depth", "isu_ilcc", 0.5 ** isu_slopes["depth"]),
     (
         "Top up often",
@@ -598,19 +763,49 @@ EVIDENCE: list[tuple[str, str, str, Any]] = [
         "stroebl",
         further(stroebl_slopes["faster_charge"], -1),
     ),
-    ("Charge slowly", "half the rate, between 0.5C and 3C", "isu_ilcc", 0.5 ** isu_slopes["charge_C"]),
-    ("Charge slowly", "half the rate, up to 2C only", "isu_ilcc", 0.5 ** gentle_slopes["charge_C"]),
+    (
+        "Charge slowly",
+        "half the rate, between 0.5C and 3C",
+        "isu_ilcc",
+        0.5 ** isu_slopes["charge_C"],
+    ),
+    (
+        "Charge slowly",
+        "half the rate, up to 2C only",
+        "isu_ilcc",
+        0.5 ** gentle_slopes["charge_C"],
+    ),
     (
         "Charge slowly",
         "0.25C, not 0.5C, at 25 °C",
         "tongji",
         tongji_medians[25, 0.25] / tongji_medians[25, 0.5],
     ),
-    ("Charge slowly", "0.5C, not 1C, at 25 °C", "tongji", tongji_medians[25, 0.5] / tongji_medians[25, 1]),
+    (
+        "Charge slowly",
+        "0.5C, not 1C, at 25 °C",
+        "tongji",
+        tongji_medians[25, 0.5] / tongji_medians[25, 1],
+    ),
     ("Charge slowly", "4C, not 4.8C", "severson", (4 / 4.8) ** severson_slopes),
-    ("Keep cool", "10 K cooler, between 23 and 45 °C", "stroebl", further(stroebl_slopes["warmer"], -1)),
-    ("Keep cool", "35 °C, not 45 °C", "tongji", tongji_medians[35, 0.5] / tongji_medians[45, 0.5]),
-    ("Keep cool", "25 °C, not 35 °C", "tongji", tongji_medians[25, 0.5] / tongji_medians[35, 0.5]),
+    (
+        "Keep cool",
+        "10 K cooler, between 23 and 45 °C",
+        "stroebl",
+        further(stroebl_slopes["warmer"], -1),
+    ),
+    (
+        "Keep cool",
+        "35 °C, not 45 °C",
+        "tongji",
+        tongji_medians[35, 0.5] / tongji_medians[45, 0.5],
+    ),
+    (
+        "Keep cool",
+        "25 °C, not 35 °C",
+        "tongji",
+        tongji_medians[25, 0.5] / tongji_medians[35, 0.5],
+    ),
     ("Never run flat", "stop at 20%, not 0%", "", None),
     ("Never charge in frost", "nothing here is below 23 °C", "", None),
 ]
@@ -619,11 +814,17 @@ for rule, change, subject, ratios in EVIDENCE:
     effect, seen_on = "no evidence here", ""
     if subject:
         note_interval("advice", subject, f"{rule}: {change}", "life_ratio", "", ratios)
-        effect, seen_on = "×{:.2f} ({:.2f} to {:.2f})".format(*with_interval(ratios)), study.label(subject)
+        effect, seen_on = (
+            "×{:.2f} ({:.2f} to {:.2f})".format(*with_interval(ratios)),
+            study.label(subject),
+        )
     advice.append([rule, change, effect, seen_on])
 study.table(
-    pd.DataFrame(advice, columns=["Rule", "The change", "Life (90% interval)", "Seen on"]),
-    "What each rule is worth. Life is to 80% for ISU-ILCC and Severson, to 85% for Tongji, and to equal fade for Stroebl",
+    pd.DataFrame(
+        advice, columns=["Rule", "The change", "Life (90% interval)", "Seen on"]
+    ),
+    "What each rule is worth. Life is to 80% for ISU-ILCC and Severson, to 85% for"
+    " Tongji, and to equal fade for Stroebl",
     index=False,
 )
 
@@ -657,11 +858,17 @@ def pareto_front(costs: Array) -> NDArray[np.intp]:
     return np.array(front, dtype=np.intp)
 
 
-def outcomes(cell: Any, plan: Any, cooling: Any, driver: Any) -> pd.DataFrame:
+def outcomes(
+    cell: cccv.Cell, plan: cccv.Plan, cooling: cccv.Cooling, driver: cccv.Driver
+) -> pd.DataFrame:
     charged = cccv.charge(cell, plan, cooling)
     between_km = charged.added_soc * driver.range_km
     fade = cccv.schmalstieg(cell, plan, cooling, charged, driver)
-    found = {"start_soc": plan.start_soc, "target_soc": plan.target_soc, "rate_C": plan.rates_C[0]}
+    found = {
+        "start_soc": plan.start_soc,
+        "target_soc": plan.target_soc,
+        "rate_C": plan.rates_C[0],
+    }
     return pd.DataFrame(
         found
         | {
@@ -673,41 +880,88 @@ def outcomes(cell: Any, plan: Any, cooling: Any, driver: Any) -> pd.DataFrame:
     )
 
 
-def search(cell: Any, usual: Any, cooling: Any, driver: Any) -> pd.DataFrame:
-    """Row 0 is the `usual` plan. The others lie inside its window, and inside what was measured."""
-    edges = [soc for soc in np.arange(20, 81, 5) / 100 if usual.start_soc <= soc <= usual.target_soc]
-    cccv.require(len(edges) > 1, "the usual window must cover a tenth of the SOC between 20% and 80%")
+def search(
+    cell: cccv.Cell, usual: cccv.Plan, cooling: cccv.Cooling, driver: cccv.Driver
+) -> pd.DataFrame:
+    """Row 0 is the `usual` plan.
+
+    The others lie inside its window, and inside what was measured.
+    """
+    edges = [
+        soc
+        for soc in np.arange(20, 81, 5) / 100
+        if usual.start_soc <= soc <= usual.target_soc
+    ]
+    cccv.require(
+        len(edges) > 1,
+        "the usual window must cover a tenth of the SOC between 20% and 80%",
+    )
     start, target, rate_C = np.transpose(
-        [(*window, rate_C) for window in combinations(edges, 2) for rate_C in (0.2, 0.4, 0.6, 0.8, 1.0)]
+        [
+            (*window, rate_C)
+            for window in combinations(edges, 2)
+            for rate_C in (0.2, 0.4, 0.6, 0.8, 1.0)
+        ]
     )
     tried = replace(usual, start_soc=start, target_soc=target, rates_C=(rate_C,))
-    found = pd.concat([outcomes(cell, plan, cooling, driver) for plan in (usual, tried)], ignore_index=True)
+    found = pd.concat(
+        [outcomes(cell, plan, cooling, driver) for plan in (usual, tried)],
+        ignore_index=True,
+    )
     # A pump that is set to the limit overshoots it by a hair.
     found["allowed"] = (found.index > 0) & (found["peak_C"] <= HOTTEST_C + 0.1)
-    costs = found.loc[found["allowed"], ["minutes_per_100km", "between_km", "distance_km"]] * [1, -1, -1]
-    return found.assign(front=found.index.isin(costs.index[pareto_front(costs.round(2).to_numpy())]))
+    costs = found.loc[
+        found["allowed"], ["minutes_per_100km", "between_km", "distance_km"]
+    ] * [1, -1, -1]
+    return found.assign(
+        front=found.index.isin(costs.index[pareto_front(costs.round(2).to_numpy())])
+    )
 
 
 def recommended(protocols: pd.DataFrame, slower: float = 1.05) -> int:
-    """The longest life. As far as can be it is allowed, 30 points deep, and about as quick as row 0."""
-    left, most_minutes = protocols.iloc[1:], slower * protocols["minutes_per_100km"].iloc[0]
+    """The longest life.
+
+    As far as can be it is allowed, 30 points deep, and about as quick as row 0.
+    """
+    left, most_minutes = (
+        protocols.iloc[1:],
+        slower * protocols["minutes_per_100km"].iloc[0],
+    )
     deep = protocols["target_soc"] - protocols["start_soc"] > 0.299
-    for wish in (protocols["allowed"], deep, protocols["minutes_per_100km"] <= most_minutes):
+    for wish in (
+        protocols["allowed"],
+        deep,
+        protocols["minutes_per_100km"] <= most_minutes,
+    ):
         left = left[wish[left.index]] if wish[left.index].any() else left
     return int(left["distance_km"].idxmax())
 
 
 # %%
-protocols = search(cccv.plausible_cell(), cccv.Plan(0.2, 0.8), cccv.Cooling(), cccv.Driver(end_of_life=0.85))
+protocols = search(
+    cccv.plausible_cell(),
+    cccv.Plan(0.2, 0.8),
+    cccv.Cooling(),
+    cccv.Driver(end_of_life=0.85),
+)
 usual, best = protocols.iloc[0], protocols.loc[recommended(protocols)]
 
 # %% tags=["hide-input"]
-SHOWN = {"minutes_per_100km": "min", "between_km": "km", "peak_C": "°C", "distance_km": "km"}
-for (method, row), (metric, unit) in product({"usual": usual, "improved": best}.items(), SHOWN.items()):
+SHOWN = {
+    "minutes_per_100km": "min",
+    "between_km": "km",
+    "peak_C": "°C",
+    "distance_km": "km",
+}
+for (method, row), (metric, unit) in product(
+    {"usual": usual, "improved": best}.items(), SHOWN.items()
+):
     study.note("search", "plausible", method, metric, unit, row[metric], "simulated")
 figure, ax = plots.panels(height_in=3.8)
 tried, front = protocols[protocols["allowed"]], protocols[protocols["front"]]
-dots = ax.scatter(tried["between_km"], tried["distance_km"] / 1000, 14, 100 * tried["target_soc"])
+dots = ax.scatter(
+    tried["between_km"], tried["distance_km"] / 1000, 14, 100 * tried["target_soc"]
+)
 ax.plot(
     front["between_km"],
     front["distance_km"] / 1000,
@@ -719,18 +973,31 @@ ax.plot(
 )
 for row, role in [(usual, "baseline"), (best, "improved")]:
     label = f"{row['start_soc']:.0%} to {row['target_soc']:.0%}"
-    ax.plot(row["between_km"], row["distance_km"] / 1000, "*", ms=18, mec="white", label=label, **ROLES[role])
+    ax.plot(
+        row["between_km"],
+        row["distance_km"] / 1000,
+        "*",
+        ms=18,
+        mec="white",
+        label=label,
+        **ROLES[role],
+    )
 ax.set(xlabel="Distance between charges (km)", ylabel="Life to 85% (1000 km)")
 figure.colorbar(dots, label="Top SOC (%)")
 plots.legend(figure)
 study.figure(
     figure,
-    "Life is bought with convenience. The five rates of each window lie almost on one spot, since the model has no term for the rate.",
-    "Simulated life against the distance between charges for every protocol, with the Pareto front ringed.",
+    "Life is bought with convenience. The five rates of each window lie almost on one"
+    " spot, since the model has no term for the rate.",
+    "Simulated life against the distance between charges for every protocol, with the"
+    " Pareto front ringed.",
     data="simulated",
 )
 study.compare(
-    "1C from 20% to 80%, and our choice (simulated)", rows="metric", columns="method", experiment="search"
+    "1C from 20% to 80%, and our choice (simulated)",
+    rows="metric",
+    columns="method",
+    experiment="search",
 )
 
 # %% [markdown]
@@ -739,8 +1006,14 @@ study.compare(
 
 # %%
 pair = pd.DataFrame([usual, best])
-pair = pair.assign(soc_max=pair["target_soc"], depth=pair["target_soc"] - pair["start_soc"])
-steps = in_steps(pair.assign(charge_C=pair["rate_C"], discharge_C=1.0, temperature_C=25.0)).diff().iloc[1]
+pair = pair.assign(
+    soc_max=pair["target_soc"], depth=pair["target_soc"] - pair["start_soc"]
+)
+steps = (
+    in_steps(pair.assign(charge_C=pair["rate_C"], discharge_C=1.0, temperature_C=25.0))
+    .diff()
+    .iloc[1]
+)
 audit = np.exp(-2 * stroebl_slopes @ steps)
 
 # %% [markdown] tags=["finding"]
@@ -754,8 +1027,7 @@ audit = np.exp(-2 * stroebl_slopes @ steps)
 # more, put a row for each cell in a table, with `group`, `depth`, `charge_C`, `discharge_C` and `life_Ah`:
 #
 # ```python
-# import battnb
-# stress = battnb.methods("ageing_stress")
+# from battnb.library import ageing_stress as stress
 # stress.forecast(my_cells, new_conditions)
 # ```
 #
@@ -781,9 +1053,13 @@ def cycles_to_80(cells: pd.DataFrame) -> pd.Series:
 
 
 # %% tags=["check"]
-in_cycles = resampled(np.log(isu[INPUTS]), np.log(cycles_to_80(isu)), isu["group"], 0)["depth"][0]
+in_cycles = resampled(np.log(isu[INPUTS]), np.log(cycles_to_80(isu)), isu["group"], 0)[
+    "depth"
+][0]
 assert np.isclose(in_cycles, isu_slopes["depth"][0] - 1)
-assert np.allclose(cycles_to_80(pd.DataFrame({"life_Ah": [100], "rated_Ah": 0.25, "depth": 0.5})), 400)
+assert np.allclose(
+    cycles_to_80(pd.DataFrame({"life_Ah": [100], "rated_Ah": 0.25, "depth": 0.5})), 400
+)
 print(f"{in_cycles:.2f} in cycles, and {isu_slopes['depth'][0]:.2f} in Ah")
 
 # %% [markdown]
@@ -835,7 +1111,9 @@ print(f"{by_cell:.2f} by cell, and {by_group:.2f} by condition")
 def trees_mape(fold: NDArray[np.integer]) -> float:
     life_Ah = np.zeros(len(isu))
     for each in set(fold):
-        life_Ah[fold == each] = np.exp(extra_trees(isu[fold != each], 30)(isu[fold == each]))
+        life_Ah[fold == each] = np.exp(
+            extra_trees(isu[fold != each], 30)(isu[fold == each])
+        )
     return float(battnb.score("mape", isu["life_Ah"], life_Ah))
 
 
@@ -868,7 +1146,8 @@ def with_knee(cycles: Array, onset: float, sharpness: float) -> Array:
 # %% tags=["check"]
 knee, _ = optimize.curve_fit(with_knee, ages, mean_soh / 100, [1200, 5])
 before, after = (
-    np.abs(soh - mean_soh).mean() for soh in (curves["schmalstieg"], 100 * with_knee(ages, *knee))
+    np.abs(soh - mean_soh).mean()
+    for soh in (curves["schmalstieg"], 100 * with_knee(ages, *knee))
 )
 assert after < before
 print(f"The mean error falls from {before:.1f} to {after:.1f} points.")
@@ -889,12 +1168,19 @@ powers = [
 ]
 long_ages = np.arange(0.0, 10_000)
 scored = {
-    method: study.value("unseen_condition", "isu_ilcc", method, "mape") for method in [*METHODS, "sisters"]
+    method: study.value("unseen_condition", "isu_ilcc", method, "mape")
+    for method in [*METHODS, "sisters"]
 }
 study.quote(
     conditions=isu["group"].nunique(),
-    **{f"model_{age}": study.value(f"cycle{age}", "rwth", "schmalstieg", "soh") for age in (960, 1440)},
-    **{f"cells_{age}": study.value(f"cycle{age}", "rwth", "cells", "soh") for age in (960, 1440)},
+    **{
+        f"model_{age}": study.value(f"cycle{age}", "rwth", "schmalstieg", "soh")
+        for age in (960, 1440)
+    },
+    **{
+        f"cells_{age}": study.value(f"cycle{age}", "rwth", "cells", "soh")
+        for age in (960, 1440)
+    },
     model_to_75=round(reached(long_ages, schmalstieg_on_rwth(long_ages), 0.75), -1),
     cells_to_75=round(reached(ages, mean_soh, 75), -1),
     fade_power=np.median(powers),
@@ -909,10 +1195,14 @@ study.quote(
     gain_error=by_condition.sem(),
     coverage=100 * inside.mean(),
     end_ratio=(guessed["upper"] / guessed["lower"]).median(),
-    best_plan=f"{best['start_soc']:.0%} to {best['target_soc']:.0%} at {best['rate_C']:g}C",
+    best_plan=(
+        f"{best['start_soc']:.0%} to {best['target_soc']:.0%} at {best['rate_C']:g}C"
+    ),
     promised=best["distance_km"] / usual["distance_km"],
     audit_measured=audit[0] ** (0.5 / np.median(powers)),
-    **dict(zip(["audit", "audit_low", "audit_high"], with_interval(audit), strict=True)),
+    **dict(
+        zip(["audit", "audit_low", "audit_high"], with_interval(audit), strict=True)
+    ),
 )
 study.require(["unseen_condition"], ["isu_ilcc"], METHODS, ["mape"])
 study.finish()

@@ -54,15 +54,24 @@ ions = [(1.3 + 0.7 * (n // 4), 0.4 + 0.8 * (n % 4)) for n in range(14)] + [
     (8.7, 0.4 + 0.8 * n) for n in range(4)
 ]
 ax.plot(*np.transpose([*ions, (4.2, 1.2)]), "o", ms=9, color=plots.BLUE)
-for tail, tip, height, words in [(4.4, 7.4, 1.2, "lithium ions"), (1.6, 3.6, 4.7, "electrons")]:
+for tail, tip, height, words in [
+    (4.4, 7.4, 1.2, "lithium ions"),
+    (1.6, 3.6, 4.7, "electrons"),
+]:
     ax.annotate(
-        "", (tip, height), (tail, height), arrowprops={"arrowstyle": "-|>", "color": plots.BLUE, "lw": 2}
+        "",
+        (tip, height),
+        (tail, height),
+        arrowprops={"arrowstyle": "-|>", "color": plots.BLUE, "lw": 2},
     )
     ax.text(tip, height + 0.25, words, ha="right")
 study.diagram(
     figure,
-    "A discharge. Ions cross the separator, but electrons cannot, so they go round through the load. A charger drives both back. Cell types are named after their cathodes.",
-    "The layers of a cell: anode, separator and cathode, with lithium ions crossing inside and electrons passing through a load outside.",
+    "A discharge. Ions cross the separator, but electrons cannot, so they go round"
+    " through the load. A charger drives both back. Cell types are named after their"
+    " cathodes.",
+    "The layers of a cell: anode, separator and cathode, with lithium ions crossing"
+    " inside and electrons passing through a load outside.",
 )
 
 # %% [markdown]
@@ -82,7 +91,11 @@ figure, axes = plots.panels(3, 1, 5.2, sharex=True)
 hours = (cycle["time_s"] - cycle["time_s"].iloc[0]) / 3600
 for ax, (column, label) in zip(
     axes,
-    {"current_A": "Current (A)", "voltage_V": "Voltage (V)", "temperature_C": "Temperature (°C)"}.items(),
+    {
+        "current_A": "Current (A)",
+        "voltage_V": "Voltage (V)",
+        "temperature_C": "Temperature (°C)",
+    }.items(),
     strict=True,
 ):
     for _, step in cycle.groupby("step"):
@@ -99,7 +112,8 @@ axes[-1].set(xlabel="Time (h)")
 plots.legend(figure)
 study.figure(
     figure,
-    "The charger holds the current, then the voltage. The discharge that follows warms the cell far more, and ends in a sudden drop.",
+    "The charger holds the current, then the voltage. The discharge that follows warms"
+    " the cell far more, and ends in a sudden drop.",
     f"Current, voltage and temperature during one charge and discharge of {name}.",
 )
 
@@ -122,11 +136,14 @@ study.figure(
 # %%
 record = cell.cycles.iloc[2]
 discharge = cycle[cycle["time_s"].between(record["start_s"], record["end_s"])]
-charge_Ah = cumulative_trapezoid(discharge["current_A"], discharge["time_s"], initial=0) / 3600
+charge_Ah = (
+    cumulative_trapezoid(discharge["current_A"], discharge["time_s"], initial=0) / 3600
+)
 soc = 1 + charge_Ah / -charge_Ah[-1]
 rated_Ah = cell.cells["rated_Ah"][0]
 print(
-    f"Counted {-charge_Ah[-1]:.3f} Ah (recorded: {record['capacity_Ah']:.3f}) at {-discharge['current_A'].mean() / rated_Ah:.1f}C"
+    f"Counted {-charge_Ah[-1]:.3f} Ah (recorded: {record['capacity_Ah']:.3f}) at"
+    f" {-discharge['current_A'].mean() / rated_Ah:.1f}C"
 )
 
 # %% tags=["hide-input"]
@@ -136,7 +153,8 @@ ax.plot(100 * soc, discharge["voltage_V"], **ROLES["measured"])
 ax.set(xlabel="SOC (%)", ylabel="Voltage (V)", xlim=(102, -2))
 study.figure(
     figure,
-    "Voltage is a poor fuel gauge. It changes little through the middle, and gives warning only at the very end.",
+    "Voltage is a poor fuel gauge. It changes little through the middle, and gives"
+    " warning only at the very end.",
     "Voltage against state of charge during one discharge.",
 )
 
@@ -160,7 +178,8 @@ study.diagram(
 # {cite:p}`kollmeyer2018`, in the folded cell. [A model of your cell](circuit_fit.ipynb) teaches how.
 
 # %% tags=["hide-input"]
-pinn = battnb.methods("discharge_time_pinn")
+from battnb.library import discharge_time_pinn as pinn
+
 drive = pinn.discharges_of(study.load("panasonic"))[4]
 steps = pinn.coarsen([drive], tick_s=3.0, average=True)
 circuit = pinn.fit_circuit(steps, tick_s=3.0)
@@ -176,8 +195,16 @@ minutes = steps.step_s[0].cumsum() / 60
 shown = (minutes > 20) & (minutes < 26)
 figure, (top, bottom) = plots.panels(2, 1, 4.4, sharex=True, height_ratios=[1, 2])
 top.plot(minutes[shown], -steps.load_A[0, shown], **ROLES["measured"])
-bottom.plot(minutes[shown], steps.voltage_V[0, shown], lw=2.5, label="actual", **ROLES["measured"])
-for (label, model_V), role in zip(models_V.items(), ["baseline", "variant"], strict=True):
+bottom.plot(
+    minutes[shown],
+    steps.voltage_V[0, shown],
+    lw=2.5,
+    label="actual",
+    **ROLES["measured"],
+)
+for (label, model_V), role in zip(
+    models_V.items(), ["baseline", "variant"], strict=True
+):
     bottom.plot(minutes[shown], model_V[shown], lw=1.2, label=label, **ROLES[role])
     study.note(
         "basics",
@@ -192,8 +219,10 @@ bottom.set(xlabel="Time (min)", ylabel="Voltage (V)")
 plots.legend(figure)
 study.figure(
     figure,
-    "Every burst of acceleration pulls the voltage down, and braking pushes it up. A resistor and two RC pairs account for nearly all of it.",
-    "Current and voltage over six minutes of a drive, with the fitted open-circuit voltage and circuit model.",
+    "Every burst of acceleration pulls the voltage down, and braking pushes it up. A"
+    " resistor and two RC pairs account for nearly all of it.",
+    "Current and voltage over six minutes of a drive, with the fitted open-circuit"
+    " voltage and circuit model.",
 )
 
 # %% [markdown]
@@ -213,9 +242,14 @@ figure, (left, right) = plots.panels(1, 2)
 chosen = cell.cycles.iloc[np.linspace(1, len(soh) - 1, 4).astype(int)]
 left.plot(cell.cycles["cycle"], soh, **ROLES["measured"])
 for row, shade in zip(chosen.itertuples(), plots.shades(4), strict=True):
-    step = nasa.step(name, row.discharge_step).query("@row.start_s <= time_s <= @row.end_s")
+    step = nasa.step(name, row.discharge_step).query(
+        "@row.start_s <= time_s <= @row.end_s"
+    )
     right.plot(
-        (step["time_s"] - row.start_s) / 60, step["voltage_V"], color=shade, label=f"cycle {row.cycle}"
+        (step["time_s"] - row.start_s) / 60,
+        step["voltage_V"],
+        color=shade,
+        label=f"cycle {row.cycle}",
     )
     left.plot(row.cycle, soh[row.Index], "o", color=shade)
 left.set(xlabel="Cycle", ylabel="SOH (%)")
@@ -223,8 +257,10 @@ right.set(xlabel="Time (min)", ylabel="Voltage (V)")
 plots.legend(figure)
 study.figure(
     figure,
-    "An aged cell runs out sooner, from lost capacity, and sags lower, from added resistance. The small upward jumps follow rests.",
-    f"State of health of {name} against cycle number, and its discharge curves at four ages.",
+    "An aged cell runs out sooner, from lost capacity, and sags lower, from added"
+    " resistance. The small upward jumps follow rests.",
+    f"State of health of {name} against cycle number, and its discharge curves at four"
+    " ages.",
 )
 study.finish()
 

@@ -67,7 +67,10 @@ def require(condition: Any, message: str) -> None:
 
 
 class _Assumed(float):
-    """A default, which follows the size of the cell. A value that the caller gives does not."""
+    """A default, which follows the size of the cell.
+
+    A value that the caller gives does not.
+    """
 
 
 def _sized(value: Setting, at_2_Ah: float, capacity_Ah: Setting) -> Setting:
@@ -83,8 +86,13 @@ from importlib.util import find_spec
 from battnb.study import diagrams, plots, verdicts
 from battnb.study.plots import ROLES
 
-require(ambient_C < 45, "ambient_C must be below 45, the temperature at which the charger refuses to start")
-study = battnb.Study("cccv_lifetime", simulated, as_in_paper=(range_km, end_of_life) == (400, 0.75))
+require(
+    ambient_C < 45,
+    "ambient_C must be below 45, the temperature at which the charger refuses to start",
+)
+study = battnb.Study(
+    "cccv_lifetime", simulated, as_in_paper=(range_km, end_of_life) == (400, 0.75)
+)
 
 # %% [markdown]
 # ## The cell
@@ -125,7 +133,10 @@ class Cell:
         )
         values = self.table[COLUMNS].to_numpy(dtype=float).T
         for name, column in zip(COLUMNS[1:], values[1:], strict=True):
-            require(np.isfinite(column) & (column > 0), f"every {name} must be a positive number")
+            require(
+                np.isfinite(column) & (column > 0),
+                f"every {name} must be a positive number",
+            )
         require(np.diff(values[0]) > 0, "soc_percent must rise from row to row")
         self.mass_kg = _sized(self.mass_kg, _MASS_KG, self.capacity_Ah)
         self.area_m2 = _sized(self.area_m2, _AREA_M2, self.capacity_Ah)
@@ -135,11 +146,22 @@ class Cell:
         self.slopes = np.diff(self.values) / np.diff(self.knots)
 
     def at(self, soc: Setting) -> tuple[Array, Array, Array, Array]:
-        """OCV, R0, and the pairs' resistances and capacitances, each pair along a leading axis."""
-        inside = np.clip(soc + np.zeros_like(self.resistance_times), self.knots[0], self.knots[-1])
+        """OCV, R0, and the pairs' resistances and capacitances, each pair along a
+        leading axis.
+        """
+        inside = np.clip(
+            soc + np.zeros_like(self.resistance_times), self.knots[0], self.knots[-1]
+        )
         row = np.searchsorted(self.knots[1:-1], inside)
-        found = self.values.take(row, axis=1) + self.slopes.take(row, axis=1) * (inside - self.knots[row])
-        return found[0], found[1] * self.resistance_times, found[2:4] * self.resistance_times, found[4:]
+        found = self.values.take(row, axis=1) + self.slopes.take(row, axis=1) * (
+            inside - self.knots[row]
+        )
+        return (
+            found[0],
+            found[1] * self.resistance_times,
+            found[2:4] * self.resistance_times,
+            found[4:],
+        )
 
 
 def paper_cell() -> Cell:
@@ -147,7 +169,9 @@ def paper_cell() -> Cell:
 
 
 def plausible_cell() -> Cell:
-    """The paper's cell with a tenth of its resistances, which is about what its table 1 measures."""
+    """The paper's cell with a tenth of its resistances, which is about what its table 1
+    measures.
+    """
     return replace(paper_cell(), resistance_times=0.1)
 
 
@@ -157,15 +181,21 @@ figure, (left, right) = plots.panels(1, 2)
 left.plot(cell.table["soc_percent"], cell.table["ocv_V"], "o-", **ROLES["measured"])
 for column, dashes in zip(COLUMNS[2:5], ["-", "--", ":"], strict=True):
     right.plot(
-        cell.table["soc_percent"], cell.table[column], dashes, label=column[:2].upper(), **ROLES["measured"]
+        cell.table["soc_percent"],
+        cell.table[column],
+        dashes,
+        label=column[:2].upper(),
+        **ROLES["measured"],
     )
 left.set(xlabel="SOC (%)", ylabel="OCV (V)")
 right.set(xlabel="SOC (%)", ylabel="Resistance (Ω)")
 right.legend()
 study.figure(
     figure,
-    "The paper's table 2. The resistances add up to between a quarter and over half an ohm, so 2 A raises the voltage by half a volt or more.",
-    "Open-circuit voltage and the three resistances of the cell's table against state of charge.",
+    "The paper's table 2. The resistances add up to between a quarter and over half an"
+    " ohm, so 2 A raises the voltage by half a volt or more.",
+    "Open-circuit voltage and the three resistances of the cell's table against state"
+    " of charge.",
     data="paper",
 )
 
@@ -178,7 +208,9 @@ study.figure(
 
 
 # %% tags=["method"]
-def discharged(cell: Cell, current_A: float, cut_off_V: float = 2.5) -> tuple[float, float]:
+def discharged(
+    cell: Cell, current_A: float, cut_off_V: float = 2.5
+) -> tuple[float, float]:
     """The Ah and Wh that a full cell delivers at a steady current."""
     soc, pairs_V, volts = 1.0, np.zeros(2), []
     step_Ah = cell.capacity_Ah / 1000
@@ -187,7 +219,9 @@ def discharged(cell: Cell, current_A: float, cut_off_V: float = 2.5) -> tuple[fl
         if (voltage_V := ocv_V - current_A * r0_ohm - pairs_V.sum()) < cut_off_V:
             break
         volts.append(voltage_V)
-        pairs_V += (current_A * r_ohm - pairs_V) * -np.expm1(-3600 * step_Ah / current_A / (r_ohm * c_F))
+        pairs_V += (current_A * r_ohm - pairs_V) * -np.expm1(
+            -3600 * step_Ah / current_A / (r_ohm * c_F)
+        )
         soc = 1 - len(volts) / 1000
     return step_Ah * len(volts), step_Ah * float(np.sum(volts))
 
@@ -199,19 +233,30 @@ table1_ohm = -np.polyfit(table1["current_A"], mean_V, 1)[0]
 CELLS = {"INR18650-20X": cell, "plausible": plausible}
 figure, (left, right) = plots.panels(1, 2)
 for (subject, each), role in zip(CELLS.items(), ["paper", "variant"], strict=True):
-    given_Ah, given_Wh = np.transpose([discharged(each, current_A) for current_A in table1["current_A"]])
+    given_Ah, given_Wh = np.transpose(
+        [discharged(each, current_A) for current_A in table1["current_A"]]
+    )
     left.plot(table1["current_A"], given_Ah, label=study.label(subject), **ROLES[role])
     right.plot(table1["current_A"], given_Wh / given_Ah, **ROLES[role])
     study.note("discharge", subject, "circuit", "capacity_at_5A", "Ah", given_Ah[-1])
-left.plot(table1["current_A"], table1["capacity_Ah"], "o", label="table 1, measured", **ROLES["measured"])
+left.plot(
+    table1["current_A"],
+    table1["capacity_Ah"],
+    "o",
+    label="table 1, measured",
+    **ROLES["measured"],
+)
 right.plot(table1["current_A"], mean_V, "o", **ROLES["measured"])
 left.set(xlabel="Current (A)", ylabel="Charge delivered (Ah)", ylim=(0, 2.2))
 right.set(xlabel="Current (A)", ylabel="Mean voltage (V)")
 plots.legend(figure)
 study.figure(
     figure,
-    "The paper's two tables cannot describe the same cell. With a tenth of table 2's resistances, the circuit has table 1's charge and roughly its slope. It is still over 0.1 V too low, since table 2's OCV is too.",
-    "Charge delivered and mean voltage against the current: two simulated cells, and the measurements of the paper's table 1.",
+    "The paper's two tables cannot describe the same cell. With a tenth of table 2's"
+    " resistances, the circuit has table 1's charge and roughly its slope. It is still"
+    " over 0.1 V too low, since table 2's OCV is too.",
+    "Charge delivered and mean voltage against the current: two simulated cells, and"
+    " the measurements of the paper's table 1.",
 )
 
 # %% [markdown] tags=["finding"]
@@ -247,11 +292,14 @@ class Plan:
     limit_A: float = _Assumed(4.0)  # 2C, unless given
     limit_V: float = 4.2
     cc_only: Setting = False  # stop at the voltage limit
-    end_C: Setting = 0.0  # or when the current has fallen to this, even short of the target
+    # Or when the current has fallen to this, even short of the target.
+    end_C: Setting = 0.0
 
     def __post_init__(self) -> None:
         require(
-            (self.start_soc >= 0) & (self.start_soc < self.target_soc) & (self.target_soc <= 1),
+            (self.start_soc >= 0)
+            & (self.start_soc < self.target_soc)
+            & (self.target_soc <= 1),
             "the SOC must rise, within 0 to 1",
         )
         require(
@@ -261,7 +309,10 @@ class Plan:
         require(np.greater_equal(self.end_C, 0), "end_C cannot be negative")
 
     def wanted_A(self, soc: Array, capacity_Ah: Setting) -> Array:
-        rate_C, share = self.rates_C[0], (soc - self.start_soc) / (self.target_soc - self.start_soc)
+        rate_C, share = (
+            self.rates_C[0],
+            (soc - self.start_soc) / (self.target_soc - self.start_soc),
+        )
         for number, later_C in enumerate(self.rates_C[1:], start=1):
             rate_C = np.where(share >= number / len(self.rates_C), later_C, rate_C)
         return np.minimum(rate_C * capacity_Ah, _sized(self.limit_A, 4.0, capacity_Ah))
@@ -286,7 +337,10 @@ class Cooling:
             (self.air_W_m2K >= 0) & (self.coolant_W_m2K >= 0) & (self.cp_J_kgK > 0),
             "heat transfer cannot be negative, and heat capacity must be positive",
         )
-        require(np.greater(self.ambient_C, -273), "the ambient temperature is below absolute zero")
+        require(
+            np.greater(self.ambient_C, -273),
+            "the ambient temperature is below absolute zero",
+        )
 
 
 # %% [markdown]
@@ -294,7 +348,9 @@ class Cooling:
 
 
 # %% tags=["method"]
-def plain_charge(cell: Cell, soc: float, set_A: float, cooling: Cooling) -> pd.DataFrame:
+def plain_charge(
+    cell: Cell, soc: float, set_A: float, cooling: Cooling
+) -> pd.DataFrame:
     pairs_V, temperature_C, pump, rows = np.zeros(2), cooling.ambient_C, False, []
     for time_s in range(48 * 3600):
         ocv_V, r0_ohm, r_ohm, c_F = cell.at(soc)
@@ -302,7 +358,15 @@ def plain_charge(cell: Cell, soc: float, set_A: float, cooling: Cooling) -> pd.D
         if allowed_A < 0.05 * cell.capacity_Ah or soc >= 1:
             break
         current_A = min(set_A, allowed_A)
-        rows.append([time_s, current_A, ocv_V + current_A * r0_ohm + pairs_V.sum(), soc, temperature_C])
+        rows.append(
+            [
+                time_s,
+                current_A,
+                ocv_V + current_A * r0_ohm + pairs_V.sum(),
+                soc,
+                temperature_C,
+            ]
+        )
 
         pump = temperature_C > (cooling.off_C if pump else cooling.on_C)
         h_W_m2K = cooling.coolant_W_m2K if pump else cooling.air_W_m2K
@@ -312,7 +376,9 @@ def plain_charge(cell: Cell, soc: float, set_A: float, cooling: Cooling) -> pd.D
         temperature_C += (heat_W - lost_W) / (cell.mass_kg * cooling.cp_J_kgK)
         pairs_V += (current_A - pairs_V / r_ohm) / c_F
         soc += current_A / (3600 * cell.capacity_Ah)
-    return pd.DataFrame(rows, columns=["time_s", "current_A", "voltage_V", "soc", "temperature_C"])
+    return pd.DataFrame(
+        rows, columns=["time_s", "current_A", "voltage_V", "soc", "temperature_C"]
+    )
 
 
 # %%
@@ -328,15 +394,24 @@ SIGNALS = {
     "temperature_C": ("Temperature (°C)", 1),
 }
 for ax, (column, (label, scale)) in zip(axes, SIGNALS.items(), strict=True):
-    for (subject, trace), role in zip(traces.items(), ["paper", "variant"], strict=True):
-        ax.plot(trace["time_s"] / 60, scale * trace[column], label=study.label(subject), **ROLES[role])
+    for (subject, trace), role in zip(
+        traces.items(), ["paper", "variant"], strict=True
+    ):
+        ax.plot(
+            trace["time_s"] / 60,
+            scale * trace[column],
+            label=study.label(subject),
+            **ROLES[role],
+        )
     ax.set(ylabel=label)
 figure.supxlabel("Time (min)", fontsize=11)
 plots.legend(figure)
 study.figure(
     figure,
-    "The paper's figure 4. Its cell meets 4.2 V within half an hour, and then tapers for most of two. The plausible cell is full in one.",
-    "Current, voltage, state of charge and temperature during a 1C charge of the paper's cell and the plausible one.",
+    "The paper's figure 4. Its cell meets 4.2 V within half an hour, and then tapers"
+    " for most of two. The plausible cell is full in one.",
+    "Current, voltage, state of charge and temperature during a 1C charge of the"
+    " paper's cell and the plausible one.",
 )
 
 # %% [markdown] tags=["finding"]
@@ -352,14 +427,24 @@ def frame_at(rate_C: float) -> tuple[str, Any]:
         trace = plain_charge(each, 0.1, rate_C * each.capacity_Ah, cooling)
         minutes.append(np.interp(0.8, trace["soc"], trace["time_s"]) / 60)
         for ax, (column, top) in zip(
-            axes, {"current_A": 6.3, "soc": 102, "temperature_C": 50}.items(), strict=True
+            axes,
+            {"current_A": 6.3, "soc": 102, "temperature_C": 50}.items(),
+            strict=True,
         ):
             label, scale = SIGNALS[column]
-            ax.plot(trace["time_s"] / 60, scale * trace[column], label=study.label(subject), **ROLES[role])
+            ax.plot(
+                trace["time_s"] / 60,
+                scale * trace[column],
+                label=study.label(subject),
+                **ROLES[role],
+            )
             ax.set(xlabel="Time (min)", ylabel=label, xlim=(0, 180), ylim=(0, top))
     plots.legend(figure)
     return (
-        f"At {rate_C:g}C, 80% takes {minutes[0]:.0f} minutes, or {minutes[1]:.0f} on the plausible cell.",
+        (
+            f"At {rate_C:g}C, 80% takes {minutes[0]:.0f} minutes, or {minutes[1]:.0f}"
+            " on the plausible cell."
+        ),
         figure,
     )
 
@@ -367,8 +452,10 @@ def frame_at(rate_C: float) -> tuple[str, Any]:
 study.slider(
     map(frame_at, [1, 2] if quick else [0.4, 0.6, 0.8, 1, 1.5, 2, 3]),
     "The charging rate",
-    "Above 1C the paper's cell gains almost nothing, since it only meets the voltage limit sooner.",
-    "Current, state of charge and temperature during a charge of the paper's cell and the plausible one.",
+    "Above 1C the paper's cell gains almost nothing, since it only meets the voltage"
+    " limit sooner.",
+    "Current, state of charge and temperature during a charge of the paper's cell and"
+    " the plausible one.",
 )
 
 # %% [markdown]
@@ -400,24 +487,36 @@ def advance(
     settled_V = current_A * r_ohm
     pairs_V = settled_V + (state.pairs_V - settled_V) * np.exp(-step_s / (r_ohm * c_F))
     pairs_W = (((state.pairs_V + pairs_V) / 2) ** 2 / r_ohm).sum(axis=0)
-    heat_W = current_A**2 * r0_ohm + pairs_W * (current_A**2 if cooling.heat_as_printed else 1)
-    loss_W_K = (pump * cooling.coolant_W_m2K + ~pump * cooling.air_W_m2K) * cell.area_m2 + 1e-12
+    heat_W = current_A**2 * r0_ohm + pairs_W * (
+        current_A**2 if cooling.heat_as_printed else 1
+    )
+    loss_W_K = (
+        pump * cooling.coolant_W_m2K + ~pump * cooling.air_W_m2K
+    ) * cell.area_m2 + 1e-12
     gap_K = cooling.ambient_C + heat_W / loss_W_K - state.temperature_C
     warmer_K = -gap_K * np.expm1(-step_s * loss_W_K / (cell.mass_kg * cooling.cp_J_kgK))
     return State(
-        state.soc + current_A * step_s / (3600 * cell.capacity_Ah), pairs_V, state.temperature_C + warmer_K
+        state.soc + current_A * step_s / (3600 * cell.capacity_Ah),
+        pairs_V,
+        state.temperature_C + warmer_K,
     )
 
 
 def allowed_A(plan: Plan, state: State, circuit: tuple[Array, ...]) -> Array:
     """The current at which the first cell of a string reaches the voltage limit."""
-    return ((plan.limit_V - circuit[0] - state.pairs_V.sum(axis=0)) / circuit[1]).min(axis=0)
+    return ((plan.limit_V - circuit[0] - state.pairs_V.sum(axis=0)) / circuit[1]).min(
+        axis=0
+    )
 
 
 def share_to(before: Array, after: Array, level: Setting) -> Array:
-    """The share of a step at which a rising quantity meets `level`; 1 if it does not."""
+    """The share of a step at which a rising quantity meets `level`; 1 if it does
+    not.
+    """
     return np.where(
-        (before < level) & (after > level), (level - before) / np.maximum(after - before, 1e-30), 1.0
+        (before < level) & (after > level),
+        (level - before) / np.maximum(after - before, 1e-30),
+        1.0,
     )
 
 
@@ -444,11 +543,15 @@ def charge(
     keep: bool = False,
     stop_s: float | None = None,
 ) -> Charge:
-    """Charge until the plan ends, or until `stop_s`. Any setting may be an array, with a value for each run."""
+    """Charge until the plan ends, or until `stop_s`.
+
+    Any setting may be an array, with a value for each run.
+    """
     require(step_s > 0, "the time step must be positive")
     require(
         (cell.at(plan.target_soc)[0] < plan.limit_V) | (plan.end_C > 0),
-        f"the target cannot be reached: its open-circuit voltage is not below {plan.limit_V} V",
+        "the target cannot be reached: its open-circuit voltage is not below"
+        f" {plan.limit_V} V",
     )
     settings = [
         getattr(each, field.name)
@@ -475,7 +578,10 @@ def charge(
         State(zero + plan.start_soc, np.array([zero, zero]), zero + cooling.ambient_C),
         np.mean(np.atleast_2d(cell.capacity_Ah), axis=0),
     )
-    plan, end_A = replace(plan, limit_A=_sized(plan.limit_A, 4.0, nominal_Ah)), plan.end_C * nominal_Ah
+    plan, end_A = (
+        replace(plan, limit_A=_sized(plan.limit_A, 4.0, nominal_Ah)),
+        plan.end_C * nominal_Ah,
+    )
     if hasattr(charger, "gain"):
         charger.gain = _sized(charger.gain, 1.0, nominal_Ah)
     now_s, degree_s, degree_soc, rate_soc = np.zeros((4, len(zero[0])))
@@ -487,30 +593,56 @@ def charge(
         [],
     )
     levels = [
-        plan.start_soc + (plan.target_soc - plan.start_soc) * (n + 1) / len(plan.rates_C) + 1e-9
+        plan.start_soc
+        + (plan.target_soc - plan.start_soc) * (n + 1) / len(plan.rates_C)
+        + 1e-9
         for n in range(len(plan.rates_C))
     ]
     while going.any():
-        require(now_s < 48 * 3600, "the target cannot be reached: the charge is still running after 48 hours")
-        circuit, hottest_C, soc = cell.at(state.soc), state.temperature_C.max(axis=0), state.soc.max(axis=0)
-        wanted_A, room_A = plan.wanted_A(soc, nominal_Ah), allowed_A(plan, state, circuit)
-        pump = np.where(pump, hottest_C > cooling.off_C + 0.02, hottest_C > cooling.on_C - 0.02)
+        require(
+            now_s < 48 * 3600,
+            "the target cannot be reached: the charge is still running after 48 hours",
+        )
+        circuit, hottest_C, soc = (
+            cell.at(state.soc),
+            state.temperature_C.max(axis=0),
+            state.soc.max(axis=0),
+        )
+        wanted_A, room_A = (
+            plan.wanted_A(soc, nominal_Ah),
+            allowed_A(plan, state, circuit),
+        )
+        pump = np.where(
+            pump, hottest_C > cooling.off_C + 0.02, hottest_C > cooling.on_C - 0.02
+        )
         cv_start_s = np.where(
-            going & (room_A < 1.00005 * wanted_A), np.minimum(cv_start_s, now_s), cv_start_s
+            going & (room_A < 1.00005 * wanted_A),
+            np.minimum(cv_start_s, now_s),
+            cv_start_s,
         )
         if charger:
             current_A, done = charger(plan, state, circuit, wanted_A)
         else:
             current_A, done = (
                 np.clip(room_A, 0, wanted_A),
-                (soc >= plan.target_soc - 1e-7) | (plan.cc_only & np.isfinite(cv_start_s)),
+                (soc >= plan.target_soc - 1e-7)
+                | (plan.cc_only & np.isfinite(cv_start_s)),
             )
-        going &= ~done & ~((end_A > 0) & (room_A < 1.001 * end_A)) & (now_s < (stop_s or np.inf))
+        going &= (
+            ~done
+            & ~((end_A > 0) & (room_A < 1.001 * end_A))
+            & (now_s < (stop_s or np.inf))
+        )
         if keep:
             voltage_V = circuit[0] + current_A * circuit[1] + state.pairs_V.sum(axis=0)
             rows.append(
                 np.broadcast_arrays(
-                    now_s, current_A, voltage_V, state.soc, state.temperature_C, *state.pairs_V
+                    now_s,
+                    current_A,
+                    voltage_V,
+                    state.soc,
+                    state.temperature_C,
+                    *state.pairs_V,
                 )
             )
         taken_s = going * step_s
@@ -520,8 +652,11 @@ def charge(
             )  # a rough look at the step's end
             shares = [share_to(soc, ahead.soc.max(axis=0), level) for level in levels]
             later_A = allowed_A(plan, ahead, cell.at(ahead.soc))
-            shares += [share_to(-room_A, -later_A, -level_A) for level_A in (wanted_A, end_A)]
-            # Where the OCV is steep and R0 small, a whole step would overshoot, and the charge would stall.
+            shares += [
+                share_to(-room_A, -later_A, -level_A) for level_A in (wanted_A, end_A)
+            ]
+            # Where the OCV is steep and R0 small, a whole step would overshoot, and the
+            # charge would stall.
             shares.append(share_to(-room_A, -later_A, -0.5 * current_A))
             shares.append(
                 share_to(
@@ -531,7 +666,11 @@ def charge(
                 )
             )
             shares.append(
-                share_to(-hottest_C, -ahead.temperature_C.max(axis=0), np.where(pump, -cooling.off_C, 1e9))
+                share_to(
+                    -hottest_C,
+                    -ahead.temperature_C.max(axis=0),
+                    np.where(pump, -cooling.off_C, 1e9),
+                )
             )
             half = np.min(shares, axis=0).clip(min=1e-4) / 2
             middle = State(  # values from the middle of a step make long steps accurate
@@ -542,10 +681,18 @@ def charge(
             taken_s, circuit = taken_s * 2 * half, cell.at(middle.soc)
             current_A = np.clip(allowed_A(plan, middle, circuit), 0, wanted_A)
         state = advance(cell, cooling, state, circuit, current_A, pump, taken_s)
-        now_s, peak_C = now_s + taken_s, np.maximum(peak_C, state.temperature_C.max(axis=0))
+        now_s, peak_C = (
+            now_s + taken_s,
+            np.maximum(peak_C, state.temperature_C.max(axis=0)),
+        )
         degree_s += taken_s * (hottest_C + state.temperature_C.max(axis=0)) / 2
         degree_soc += (
-            current_A / nominal_Ah * taken_s / 3600 * (hottest_C + state.temperature_C.max(axis=0)) / 2
+            current_A
+            / nominal_Ah
+            * taken_s
+            / 3600
+            * (hottest_C + state.temperature_C.max(axis=0))
+            / 2
         )
         rate_soc += (current_A / nominal_Ah) ** 2 * taken_s / 3600
     added = state.soc.max(axis=0) - plan.start_soc
@@ -565,7 +712,9 @@ def charge(
 
 def first_run(outcome: Charge) -> pd.DataFrame:
     """The history of the first cell of the first run."""
-    return pd.DataFrame({name: values[:, 0, 0] for name, values in outcome.history.items()})
+    return pd.DataFrame(
+        {name: values[:, 0, 0] for name, values in outcome.history.items()}
+    )
 
 
 # %% [markdown]
@@ -588,9 +737,14 @@ study.diagram(
             "cc": (0.14, 0.85, "CC\nthe set current", "paper"),
             "cv": (0.86, 0.85, "CV\nnudge the current", "paper"),
         },
-        [("standby", "cc", " not full, not hot"), ("cc", "cv", "\n\nat 4.2 V"), ("cv", "standby", " full")],
+        [
+            ("standby", "cc", " not full, not hot"),
+            ("cc", "cv", "\n\nat 4.2 V"),
+            ("cv", "standby", " full"),
+        ],
     ),
-    "The charger as listed. No arrow leads from CC back to standby, so nothing can stop it before 4.2 V.",
+    "The charger as listed. No arrow leads from CC back to standby, so nothing can stop"
+    " it before 4.2 V.",
     "Three states, standby, CC and CV, joined in a ring.",
 )
 
@@ -617,20 +771,30 @@ class Charger:
         require(np.greater(self.gain, 0), "cv_gain must be positive")
 
         def excess_V(current_A: Setting) -> Array:
-            return (circuit[0] + current_A * circuit[1] + state.pairs_V.sum(axis=0)).max(
-                axis=0
-            ) - plan.limit_V
+            return (
+                circuit[0] + current_A * circuit[1] + state.pairs_V.sum(axis=0)
+            ).max(axis=0) - plan.limit_V
 
-        full = (state.soc.max(axis=0) if self.corrected else state.soc.min(axis=0)) >= plan.target_soc
+        full = (
+            state.soc.max(axis=0) if self.corrected else state.soc.min(axis=0)
+        ) >= plan.target_soc
         over_K, mode = (
             state.temperature_C.max(axis=0) - self.limit_C,
             self.mode + np.zeros(state.soc.shape[1]),
         )
-        # In air within 3 K of the limit the cell would never cool enough, so a pause also ends with time.
-        waiting = self.corrected & (self.paused_steps > 0) & (self.paused_steps < 1800) & (over_K > -3)
+        # In air within 3 K of the limit the cell would never cool enough, so a pause
+        # also ends with time.
+        waiting = (
+            self.corrected
+            & (self.paused_steps > 0)
+            & (self.paused_steps < 1800)
+            & (over_K > -3)
+        )
         hot = (over_K >= 0) | waiting
         self.paused_steps = np.where(hot, self.paused_steps + 1, 0)
-        nudged_A = np.clip(self.current_A - self.gain * excess_V(self.current_A), 0, plan.limit_A)
+        nudged_A = np.clip(
+            self.current_A - self.gain * excess_V(self.current_A), 0, plan.limit_A
+        )
         current_A = np.select([mode == CC, mode == CV], [wanted_A, nudged_A], 0.0)
         moves = [
             (mode == STANDBY) & ~full & ~hot,
@@ -639,14 +803,17 @@ class Charger:
         ]
         self.mode = np.select(moves, [CC, CV, STANDBY], mode)
         if self.corrected:
-            guard = replace(plan, limit_V=plan.limit_V + 0.005 * (mode == CV))  # the feedback lags
+            # The feedback lags.
+            guard = replace(plan, limit_V=plan.limit_V + 0.005 * (mode == CV))
             ceiling_A = np.clip(allowed_A(guard, state, circuit), 0, wanted_A)
             current_A, self.mode = (
                 np.where(full | hot, 0, np.minimum(current_A, ceiling_A)),
                 np.where(full | hot, STANDBY, self.mode),
             )
         self.current_A = current_A
-        return current_A, (full & (self.mode == STANDBY)) | (plan.cc_only & (self.mode == CV))
+        return current_A, (full & (self.mode == STANDBY)) | (
+            plan.cc_only & (self.mode == CV)
+        )
 
 
 # %%
@@ -654,7 +821,9 @@ control_s = 5.0 if quick else 1.0
 watched: dict[str, Any] = {"keep": True, "stop_s": 6 * 3600}
 runs = {
     ("INR18650-20X", "exact_cv"): charge(cell, Plan(), cooling, 5.0, keep=True),
-    ("INR18650-20X", "as_printed"): charge(cell, Plan(), cooling, control_s, Charger(cv_gain), **watched),
+    ("INR18650-20X", "as_printed"): charge(
+        cell, Plan(), cooling, control_s, Charger(cv_gain), **watched
+    ),
     ("INR18650-20X", "corrected"): charge(
         cell, Plan(), cooling, control_s, Charger(cv_gain, True), **watched
     ),
@@ -664,22 +833,30 @@ runs = {
 # %% tags=["hide-input"]
 for (subject, method), outcome in runs.items():
     trace, switch_s = first_run(outcome), outcome.cv_start_s[0]
-    tapered = trace[(trace["time_s"] > switch_s) & trace["current_A"].between(1e-9, cell.capacity_Ah / 20)]
+    tapered = trace[
+        (trace["time_s"] > switch_s)
+        & trace["current_A"].between(1e-9, cell.capacity_Ah / 20)
+    ]
     found = {"start_voltage": ("V", trace["voltage_V"][trace["current_A"] > 0].iloc[0])}
     if np.isfinite(switch_s):
         found["cv_start"] = ("s", switch_s)
-        found["cv_start_soc"] = ("%", 100 * np.interp(switch_s, trace["time_s"], trace["soc"]))
+        found["cv_start_soc"] = (
+            "%",
+            100 * np.interp(switch_s, trace["time_s"], trace["soc"]),
+        )
     if len(tapered):
         found |= {
             "time_to_c20": ("s", tapered["time_s"].iloc[0]),
             "soc_at_c20": ("%", 100 * tapered["soc"].iloc[0]),
         }
-    if trace["soc"].iloc[-1] > 0.999:  # in very hot air the corrected charger stays paused
+    # In very hot air the corrected charger stays paused.
+    if trace["soc"].iloc[-1] > 0.999:
         found["time_to_full"] = ("s", outcome.duration_s[0])
     for metric, (unit, value) in found.items():
         study.note("charge", subject, method, metric, unit, value)
 study.compare(
-    "A 1C charge from 10%. The paper's feedback law stays within seconds of the exact solution",
+    "A 1C charge from 10%. The paper's feedback law stays within seconds of the exact"
+    " solution",
     rows="metric",
     columns=["subject", "method"],
     digits=4,
@@ -699,8 +876,15 @@ study.compare(
 gains = np.geomspace(0.01, 40, 60)
 swept = charge(cell, Plan(), cooling, control_s, Charger(gains), keep=True, stop_s=3000)
 overshoot_mV = 1000 * (swept.history["voltage_V"].max(axis=(0, 1)) - 4.2)
-critical_gain = float(2 / cell.at(study.value("charge", "INR18650-20X", "exact_cv", "cv_start_soc") / 100)[1])
-study.note("charge", "INR18650-20X", "as_printed", "critical_gain", "A/V", critical_gain)
+critical_gain = float(
+    2
+    / cell.at(study.value("charge", "INR18650-20X", "exact_cv", "cv_start_soc") / 100)[
+        1
+    ]
+)
+study.note(
+    "charge", "INR18650-20X", "as_printed", "critical_gain", "A/V", critical_gain
+)
 
 # %% tags=["hide-input"]
 figure, ax = plots.panels()
@@ -710,8 +894,10 @@ ax.set(xlabel="Gain (A/V)", ylabel="Highest voltage above 4.2 V (mV)")
 plots.legend(figure)
 study.figure(
     figure,
-    f"The overshoot falls as the gain rises, until the loop turns unstable at {critical_gain:.0f} A/V. The exact solution has none.",
-    "Voltage overshoot against the feedback gain, with the predicted limit of stability.",
+    "The overshoot falls as the gain rises, until the loop turns unstable at"
+    f" {critical_gain:.0f} A/V. The exact solution has none.",
+    "Voltage overshoot against the feedback gain, with the predicted limit of"
+    " stability.",
 )
 
 # %% [markdown]
@@ -722,11 +908,17 @@ study.figure(
 
 # %% tags=["hide-input"]
 string = replace(
-    cell, capacity_Ah=np.array([[1.9], [2.0], [2.1]]), resistance_times=np.array([[1.1], [1.0], [0.9]])
+    cell,
+    capacity_Ah=np.array([[1.9], [2.0], [2.1]]),
+    resistance_times=np.array([[1.1], [1.0], [0.9]]),
 )
 trials = {
     "target 40%": (cell, Plan(target_soc=0.4), cooling),
-    "no coolant, 35 °C air, to 60%": (cell, Plan(target_soc=0.6), Cooling(35.0, coolant_W_m2K=10.0)),
+    "no coolant, 35 °C air, to 60%": (
+        cell,
+        Plan(target_soc=0.6),
+        Cooling(35.0, coolant_W_m2K=10.0),
+    ),
     "from 97% to 98%": (cell, Plan(0.97, 0.98), cooling),
     "string, to 90%": (string, Plan(target_soc=0.9), cooling),
 }
@@ -743,7 +935,8 @@ for (trial, setup), (method, corrected) in product(
     }.items():
         study.note("limits", trial, method, metric, unit, value.max())
 study.compare(
-    "SOC in %, temperature in °C (limit 45), voltage in V (limit 4.2), and how often the current comes on",
+    "SOC in %, temperature in °C (limit 45), voltage in V (limit 4.2), and how often"
+    " the current comes on",
     rows=["subject", "method"],
     columns="metric",
     experiment="limits",
@@ -761,37 +954,62 @@ study.compare(
 # We run it as printed, then with the first two corrected, and then with still air too.
 
 # %%
-glycol = pd.read_csv(project_root() / "data" / "ethylene_glycol.csv").set_index("temperature_K")
+glycol = pd.read_csv(project_root() / "data" / "ethylene_glycol.csv").set_index(
+    "temperature_K"
+)
 THERMAL = {
-    "as_printed": replace(cooling, air_W_m2K=0.0, cp_J_kgK=glycol["cp_J_kgK"][300], heat_as_printed=True),
+    "as_printed": replace(
+        cooling, air_W_m2K=0.0, cp_J_kgK=glycol["cp_J_kgK"][300], heat_as_printed=True
+    ),
     "joule": replace(cooling, air_W_m2K=0.0),
     "joule_still_air": cooling,
 }
 heated = {}
 for (method, model), subject in product(THERMAL.items(), ["cooled", "uncooled"]):
     heated[method, subject] = charge(
-        cell, Plan(), model if subject == "cooled" else replace(model, on_C=1e6, off_C=1e6), keep=True
+        cell,
+        Plan(),
+        model if subject == "cooled" else replace(model, on_C=1e6, off_C=1e6),
+        keep=True,
     )
-    study.note("thermal", subject, method, "peak_temperature", "°C", heated[method, subject].peak_C)
+    study.note(
+        "thermal",
+        subject,
+        method,
+        "peak_temperature",
+        "°C",
+        heated[method, subject].peak_C,
+    )
 for method, model in THERMAL.items():
     peak_C = charge(plausible, Plan(), replace(model, on_C=1e6, off_C=1e6)).peak_C
-    study.note("thermal", "plausible_uncooled", method, "peak_temperature", "°C", peak_C)
+    study.note(
+        "thermal", "plausible_uncooled", method, "peak_temperature", "°C", peak_C
+    )
 
 # %% tags=["hide-input"]
 study.compare("Peak temperature (°C) in a 1C charge from 10%", experiment="thermal")
 figure, axes = plots.panels(1, 2, sharey=True)
-for ax, (subject, claimed_C) in zip(axes, {"cooled": (40, 45), "uncooled": (65, 70)}.items(), strict=True):
+for ax, (subject, claimed_C) in zip(
+    axes, {"cooled": (40, 45), "uncooled": (65, 70)}.items(), strict=True
+):
     ax.axhspan(*claimed_C, color=plots.GREY, alpha=0.2, lw=0, label="claimed peak")
     for method, role in zip(THERMAL, ["flawed", "variant", "paper"], strict=True):
         trace = first_run(heated[method, subject])
-        ax.plot(trace["time_s"] / 60, trace["temperature_C"], label=study.label(method), **ROLES[role])
+        ax.plot(
+            trace["time_s"] / 60,
+            trace["temperature_C"],
+            label=study.label(method),
+            **ROLES[role],
+        )
     ax.set(title=subject, xlabel="Time (min)")
 axes[0].set(ylabel="Temperature (°C)")
 plots.legend(figure, 2)
 study.figure(
     figure,
-    "The paper's figure 6. Only the formula as printed lands near the claimed uncooled peak. With cooling, the peak is simply where the pump starts.",
-    "Cell temperature during a charge under three heat models, with and without cooling.",
+    "The paper's figure 6. Only the formula as printed lands near the claimed uncooled"
+    " peak. With cooling, the peak is simply where the pump starts.",
+    "Cell temperature during a charge under three heat models, with and without"
+    " cooling.",
 )
 
 # %% [markdown] tags=["finding"]
@@ -825,7 +1043,9 @@ checked = pd.DataFrame(
     index=[f"{kelvin} K" for kelvin in glycol.index],
 )
 study.table(
-    checked.iloc[1:9:2], "Four rows of the glycol table, with the two checks, which should be 1", folded=True
+    checked.iloc[1:9:2],
+    "Four rows of the glycol table, with the two checks, which should be 1",
+    folded=True,
 )
 
 # %% [markdown]
@@ -856,7 +1076,8 @@ study.table(
 
 # %% tags=["method"]
 ACTIVATION_K = 6976.0
-Fade = Callable[[Setting], Array]  # from a number of cycles to the share of the capacity lost
+# From a number of cycles to the share of the capacity lost.
+Fade = Callable[[Setting], Array]
 
 
 @dataclass
@@ -866,8 +1087,14 @@ class Driver:
     end_of_life: Setting = 0.75
 
     def __post_init__(self) -> None:
-        require((self.range_km > 0) & (self.km_per_day > 0), "range_km and km_per_day must be positive")
-        require((self.end_of_life > 0) & (self.end_of_life < 1), "end_of_life must be between 0 and 1")
+        require(
+            (self.range_km > 0) & (self.km_per_day > 0),
+            "range_km and km_per_day must be positive",
+        )
+        require(
+            (self.end_of_life > 0) & (self.end_of_life < 1),
+            "end_of_life must be between 0 and 1",
+        )
 
 
 def arrhenius(temperature_C: Setting) -> Array:
@@ -876,26 +1103,47 @@ def arrhenius(temperature_C: Setting) -> Array:
 
 def stresses(outcome: Charge) -> Array:
     return np.array(
-        [np.ones_like(outcome.added_soc), np.maximum(outcome.added_soc - 0.8, 0), np.log(outcome.mean_rate_C)]
+        [
+            np.ones_like(outcome.added_soc),
+            np.maximum(outcome.added_soc - 0.8, 0),
+            np.log(outcome.mean_rate_C),
+        ]
     )
 
 
-def calibrate(cases: Charge, case3_loss: Setting = 0.25 / 300, cc_share: Setting = 0.66) -> Array:
-    """log k, a and b, from a run of the three cases. Case 1 lasts `cc_share` of case 2's distance."""
+def calibrate(
+    cases: Charge, case3_loss: Setting = 0.25 / 300, cc_share: Setting = 0.66
+) -> Array:
+    """log k, a and b, from a run of the three cases.
+
+    Case 1 lasts `cc_share` of case 2's distance.
+    """
     losses = np.array(
-        np.broadcast_arrays(0.0003 * cases.added_soc[0] / cases.added_soc[1] / cc_share, 0.0003, case3_loss)
+        np.broadcast_arrays(
+            0.0003 * cases.added_soc[0] / cases.added_soc[1] / cc_share,
+            0.0003,
+            case3_loss,
+        )
     ).reshape(3, -1)
     return np.linalg.solve(
-        stresses(cases).T, np.log(losses / (cases.added_soc * arrhenius(cases.loaded_C))[:, None])
+        stresses(cases).T,
+        np.log(losses / (cases.added_soc * arrhenius(cases.loaded_C))[:, None]),
     )
 
 
 def paper_cases() -> Plan:
-    return Plan(np.array([0.3, 0.2, 0]), np.array([0.6, 1, 1]), cc_only=np.arange(3) == 0, end_C=0.05)
+    return Plan(
+        np.array([0.3, 0.2, 0]),
+        np.array([0.6, 1, 1]),
+        cc_only=np.arange(3) == 0,
+        end_C=0.05,
+    )
 
 
 def fitted_to_paper(case1_C: float | None = 47.5) -> Array:
-    """`calibrate` on the paper's cell, with case 1 at this temperature, or else as simulated."""
+    """`calibrate` on the paper's cell, with case 1 at this temperature, or else as
+    simulated.
+    """
     cases = charge(paper_cell(), paper_cases(), Cooling())
     if case1_C is not None:
         cases.loaded_C[0] = case1_C
@@ -918,10 +1166,17 @@ coefficients = fitted_to_paper()
 # %% tags=["hide-input"]
 for case1_C in (None, 40, 45, 47.5, 50):
     _, depth_a, rate_b = fitted_to_paper(case1_C)[:, 0]
-    subject = f"{case1_C or reference.loaded_C[0]:.3g} °C" + " (from rest)" * (case1_C is None)
+    subject = f"{case1_C or reference.loaded_C[0]:.3g} °C" + " (from rest)" * (
+        case1_C is None
+    )
     study.note("fit", subject, "calibrated", "rate_exponent", "", rate_b)
     study.note("fit", subject, "calibrated", "depth_coefficient", "", depth_a)
-study.compare("The fit, for each temperature of case 1", rows="subject", columns="metric", experiment="fit")
+study.compare(
+    "The fit, for each temperature of case 1",
+    rows="subject",
+    columns="metric",
+    experiment="fit",
+)
 
 # %% [markdown] tags=["finding"]
 # The rate's exponent runs from {glue:text}`cool_power:+.1f` to {glue:text}`hot_power:+.1f`. It changes *sign* with a temperature that we have to
@@ -947,9 +1202,13 @@ study.compare("The fit, for each temperature of case 1", rows="subject", columns
 SCHMALSTIEG_AH = 2.15
 
 
-def calendar_loss(voltage_V: Array, temperature_C: Array, days: Array) -> Array:
+def calendar_loss(voltage_V: Array, temperature_C: Array | float, days: Array) -> Array:
     """The loss after the periods along the first axis."""
-    alpha = np.maximum(7.543 * voltage_V - 23.75, 0) * 1e6 * np.exp(-ACTIVATION_K / (temperature_C + 273.15))
+    alpha = (
+        np.maximum(7.543 * voltage_V - 23.75, 0)
+        * 1e6
+        * np.exp(-ACTIVATION_K / (temperature_C + 273.15))
+    )
     return (alpha ** (4 / 3) * days).sum(axis=0) ** 0.75
 
 
@@ -965,23 +1224,40 @@ def schmalstieg(
     driver: Driver,
     scales: tuple[Setting, Setting] = (1, 1),
 ) -> Fade:
-    """A cycle is the charge, at its mean temperature, and then a steady run-down at the ambient one."""
-    ocv_V = cell.at(plan.start_soc + np.linspace(0.025, 0.975, 20)[:, None] * outcome.added_soc)[0]
+    """A cycle is the charge, at its mean temperature, and then a steady run-down at the
+    ambient one.
+    """
+    ocv_V = cell.at(
+        plan.start_soc + np.linspace(0.025, 0.975, 20)[:, None] * outcome.added_soc
+    )[0]
     charging_days = outcome.duration_s / 86400
-    other_days = np.maximum(outcome.added_soc * driver.range_km / driver.km_per_day - charging_days, 0)
-    periods = [(outcome.mean_C, charging_days / 20), (cooling.ambient_C, other_days / 20)]
+    other_days = np.maximum(
+        outcome.added_soc * driver.range_km / driver.km_per_day - charging_days, 0
+    )
+    periods = [
+        (outcome.mean_C, charging_days / 20),
+        (cooling.ambient_C, other_days / 20),
+    ]
     calendar = (
-        sum(calendar_loss(ocv_V, temperature_C, days) ** (4 / 3) for temperature_C, days in periods) ** 0.75
+        sum(
+            calendar_loss(ocv_V, temperature_C, days) ** (4 / 3)
+            for temperature_C, days in periods
+        )
+        ** 0.75
     )
-    cycling = cycling_beta(np.sqrt((ocv_V**2).mean(axis=0)), outcome.added_soc) * np.sqrt(
-        2 * outcome.added_soc * SCHMALSTIEG_AH
+    cycling = cycling_beta(
+        np.sqrt((ocv_V**2).mean(axis=0)), outcome.added_soc
+    ) * np.sqrt(2 * outcome.added_soc * SCHMALSTIEG_AH)
+    return lambda cycles: (
+        scales[0] * calendar * cycles**0.75 + scales[1] * cycling * np.sqrt(cycles)
     )
-    return lambda cycles: scales[0] * calendar * cycles**0.75 + scales[1] * cycling * np.sqrt(cycles)
 
 
 # %% tags=["method", "hide-input"]
 def life(fade: Fade, outcome: Charge, driver: Driver) -> dict[str, Array]:
-    """Cycles, kilometres and years to the end of life, by bisection on the logarithm of the cycles."""
+    """Cycles, kilometres and years to the end of life, by bisection on the logarithm of
+    the cycles.
+    """
     power = np.zeros_like(outcome.added_soc)
     for stride in 32 / 2 ** np.arange(36):
         power += np.where(fade(np.exp(power)) < 1 - driver.end_of_life, stride, -stride)
@@ -997,7 +1273,9 @@ def life(fade: Fade, outcome: Charge, driver: Driver) -> dict[str, Array]:
 driver = Driver(range_km, km_per_day, end_of_life)
 
 
-def fades(cell: Cell, plan: Plan, cooling: Cooling, driver: Driver) -> tuple[Charge, dict[str, Fade]]:
+def fades(
+    cell: Cell, plan: Plan, cooling: Cooling, driver: Driver
+) -> tuple[Charge, dict[str, Fade]]:
     outcome = charge(cell, plan, cooling)
     return outcome, {
         "calibrated": calibrated(outcome, coefficients),
@@ -1007,7 +1285,9 @@ def fades(cell: Cell, plan: Plan, cooling: Cooling, driver: Driver) -> tuple[Cha
 
 cases, models = fades(cell, paper_cases(), cooling, driver)
 in_use_K = np.array([47.5 - reference.loaded_C[0], 0, 0])
-models["calibrated"] = calibrated(replace(cases, loaded_C=cases.loaded_C + in_use_K), coefficients)
+models["calibrated"] = calibrated(
+    replace(cases, loaded_C=cases.loaded_C + in_use_K), coefficients
+)
 lives = {method: life(fade, cases, driver) for method, fade in models.items()}
 
 # %% tags=["hide-input"]
@@ -1023,7 +1303,9 @@ for (method, span), number in product(lives.items(), range(3)):
         "loss_per_10000km": ("%", 1e4 * loss_percent / span["distance"]),
     }
     for metric, (unit, value) in values.items():
-        study.note(f"case{number + 1}", "INR18650-20X", method, metric, unit, value[number])
+        study.note(
+            f"case{number + 1}", "INR18650-20X", method, metric, unit, value[number]
+        )
 study.compare(
     "Life in cycles, km and years, and the mean loss of capacity in %",
     rows=["experiment", "method"],
@@ -1034,7 +1316,14 @@ study.compare(
 figure, axes = plots.panels(2, 3, 4.8, sharey=True)
 for ax, (method, (metric, (label, factor))) in zip(
     axes,
-    product(models, {"cycles": ("Cycles", 1), "distance": ("1000 km", 1e-3), "years": ("Years", 1)}.items()),
+    product(
+        models,
+        {
+            "cycles": ("Cycles", 1),
+            "distance": ("1000 km", 1e-3),
+            "years": ("Years", 1),
+        }.items(),
+    ),
     strict=True,
 ):
     share = np.linspace(0, 1, 100)[:, None]
@@ -1052,8 +1341,10 @@ figure.supylabel("SOH (%)", fontsize=11)
 plots.legend(figure)
 study.figure(
     figure,
-    "The paper's figures 8 to 10. Both models put the full cycles of case 3 last. They disagree completely about the shallow, fast cycles of case 1.",
-    "State of health against cycles, distance and years for the three cases, under the two ageing models.",
+    "The paper's figures 8 to 10. Both models put the full cycles of case 3 last. They"
+    " disagree completely about the shallow, fast cycles of case 1.",
+    "State of health against cycles, distance and years for the three cases, under the"
+    " two ageing models.",
 )
 
 # %% [markdown]
@@ -1065,11 +1356,18 @@ study.figure(
 hot_cases = replace(cases, mean_C=np.full(3, 47.5))
 for daily_km in (80, 800):
     busy = replace(driver, km_per_day=daily_km)
-    hot_km = life(schmalstieg(cell, paper_cases(), Cooling(47.5), hot_cases, busy), cases, busy)["distance"]
+    hot_km = life(
+        schmalstieg(cell, paper_cases(), Cooling(47.5), hot_cases, busy), cases, busy
+    )["distance"]
     ratio = (
-        hot_km[0] / life(schmalstieg(cell, paper_cases(), cooling, cases, busy), cases, busy)["distance"][1]
+        hot_km[0]
+        / life(schmalstieg(cell, paper_cases(), cooling, cases, busy), cases, busy)[
+            "distance"
+        ][1]
     )
-    study.note("case1_hot", f"{daily_km} km a day", "schmalstieg", "distance_ratio", "", ratio)
+    study.note(
+        "case1_hot", f"{daily_km} km a day", "schmalstieg", "distance_ratio", "", ratio
+    )
 
 # %% [markdown] tags=["finding"]
 # As simulated, case 1 lasts {glue:text}`case1_ratio:.1f` times as far as case 2. Kept hot, it lasts {glue:text}`hot_idle:.1f` times as far if both go 80 km a
@@ -1097,16 +1395,21 @@ changes = {("as assumed", ""): (cooling, driver)}
 for label, (owner, name, pair) in VARIED.items():
     for value in pair:
         changed = replace(owner, **{name: value})
-        changes[label, f"{value:g}"] = (changed, driver) if owner is cooling else (cooling, changed)
+        changes[label, f"{value:g}"] = (
+            (changed, driver) if owner is cooling else (cooling, changed)
+        )
 effects = {}
 for key, (its_cooling, its_driver) in changes.items():
-    outcome, its_models = fades(cell, Plan(0.2, 1.0, end_C=0.05), its_cooling, its_driver)
+    outcome, its_models = fades(
+        cell, Plan(0.2, 1.0, end_C=0.05), its_cooling, its_driver
+    )
     effects[key] = {"peak (°C)": outcome.peak_C[0]} | {
         f"{study.label(method)} (km)": life(fade, outcome, its_driver)["distance"][0]
         for method, fade in its_models.items()
     }
 study.table(
-    pd.DataFrame(effects).T, "How much each assumption matters in case 2. The gain's effect was shown above"
+    pd.DataFrame(effects).T,
+    "How much each assumption matters in case 2. The gain's effect was shown above",
 )
 
 # %% [markdown] tags=["finding"]
@@ -1120,24 +1423,43 @@ study.table(
 # better habit among the conditions that were measured. Here is what its search finds for the paper's cell.
 
 # %%
-sequel = battnb.methods("ageing_stress")
-protocols = sequel.search(cell, Plan(0.2, 1.0, end_C=0.05), cooling, driver)
+from battnb.library import ageing_stress as sequel
+
+to_full = Plan(0.2, 1.0, end_C=0.05)
+protocols = sequel.search(cell, to_full, cooling, driver)  # type: ignore[arg-type]
 best = protocols.loc[sequel.recommended(protocols)]
 
 # %% tags=["hide-input"]
 for method, row in {"paper_protocol": protocols.iloc[0], "improved": best}.items():
     plan = Plan(row["start_soc"], row["target_soc"], (row["rate_C"],), end_C=0.05)
     outcome, its_models = fades(cell, plan, cooling, driver)
-    study.note("search", "INR18650-20X", method, "minutes_per_100km", "min", row["minutes_per_100km"])
-    study.note("search", "INR18650-20X", method, "peak_temperature", "°C", row["peak_C"])
+    study.note(
+        "search",
+        "INR18650-20X",
+        method,
+        "minutes_per_100km",
+        "min",
+        row["minutes_per_100km"],
+    )
+    study.note(
+        "search", "INR18650-20X", method, "peak_temperature", "°C", row["peak_C"]
+    )
     for ageing, fade in its_models.items():
         distance_km = life(fade, outcome, driver)["distance"]
-        study.note("search", "INR18650-20X", method, f"distance_{ageing}", "km", distance_km)
+        study.note(
+            "search", "INR18650-20X", method, f"distance_{ageing}", "km", distance_km
+        )
 study.compare(
-    "The paper's case 2, and the sequel's choice", rows="metric", columns="method", experiment="search"
+    "The paper's case 2, and the sequel's choice",
+    rows="metric",
+    columns="method",
+    experiment="search",
 )
 if not best["allowed"]:
-    study.notice("No protocol keeps this cell at or under 40 °C, so the one shown is not recommended.")
+    study.notice(
+        "No protocol keeps this cell at or under 40 °C, so the one shown is not"
+        " recommended."
+    )
 
 # %% [markdown] tags=["finding"]
 # It charges from {glue:text}`best_plan`, and by the independent model lasts {glue:text}`best_gain:.1f` times as far as case 2. The price is
@@ -1151,8 +1473,13 @@ if not best["allowed"]:
 
 
 # %% tags=["method", "hide-input"]
-def random_protocols(count: int, cooling: Cooling, seed: int = 0) -> tuple[Plan, Cooling]:
-    """Windows, three rates and a temperature for the pump. The first is 1C from 20% to 100%."""
+def random_protocols(
+    count: int, cooling: Cooling, seed: int = 0
+) -> tuple[Plan, Cooling]:
+    """Windows, three rates and a temperature for the pump.
+
+    The first is 1C from 20% to 100%.
+    """
     rng = np.random.default_rng(seed)
     start, on_C, rates_C = (
         rng.uniform(0.1, 0.6, count),
@@ -1167,9 +1494,16 @@ def random_protocols(count: int, cooling: Cooling, seed: int = 0) -> tuple[Plan,
 
 
 def thevenin_charge(
-    cell: Cell, start_soc: float, target_soc: float, rates_C: list[float], **solver: float
+    cell: Cell,
+    start_soc: float,
+    target_soc: float,
+    rates_C: list[float],
+    **solver: float,
 ) -> pd.DataFrame:
-    """The same charge by `thevenin`, without heat. Its currents are positive when discharging."""
+    """The same charge by `thevenin`, without heat.
+
+    Its currents are positive when discharging.
+    """
     try:
         import thevenin
     except ImportError:
@@ -1196,28 +1530,47 @@ def thevenin_charge(
         "M_hyst": lambda soc: 0.0,
     }
     model = thevenin.Simulation(
-        parameters | dict(zip(["ocv", "R0", "R1", "R2", "C1", "C2"], map(lookup, COLUMNS[1:]), strict=True))
+        parameters
+        | dict(
+            zip(
+                ["ocv", "R0", "R1", "R2", "C1", "C2"],
+                map(lookup, COLUMNS[1:]),
+                strict=True,
+            )
+        )
     )
     parts: list[pd.DataFrame] = []
     now_s, soc, behind_r0_V = 0.0, start_soc, lookup("ocv_V")(start_soc)
-    for level, rate_C in zip(np.linspace(start_soc, target_soc, len(rates_C) + 1)[1:], rates_C, strict=True):
+    for level, rate_C in zip(
+        np.linspace(start_soc, target_soc, len(rates_C) + 1)[1:], rates_C, strict=True
+    ):
         limited = behind_r0_V + rate_C * cell.capacity_Ah * lookup("r0_ohm")(soc) > 4.2
-        # CC and CV take turns as the resistance varies. The slack allows for events that fire a little early.
+        # CC and CV take turns as the resistance varies. The slack allows for events
+        # that fire a little early.
         while soc < level - 0.003:
             require(len(parts) < 50, "thevenin keeps switching between CC and CV")
             current, voltage = ("current_C", -rate_C), ("voltage_V", 4.2)
-            (mode, value), (other, limit) = (voltage, current) if limited else (current, voltage)
+            (mode, value), (other, limit) = (
+                (voltage, current) if limited else (current, voltage)
+            )
             experiment = thevenin.Experiment(**solver)
             experiment.add_step(
-                mode, value, (30000.0, 10.0), limits=("soc", level, other, limit * (1.02 if limited else 1))
+                mode,
+                value,
+                (30000.0, 10.0),
+                limits=("soc", level, other, limit * (1.02 if limited else 1)),
             )
             found = model.run_step(experiment, 0).vars
             parts.append(
-                pd.DataFrame({name: found[name] for name in ("soc", "current_A", "voltage_V")}).assign(
-                    time_s=now_s + found["time_s"]
-                )
+                pd.DataFrame(
+                    {name: found[name] for name in ("soc", "current_A", "voltage_V")}
+                ).assign(time_s=now_s + found["time_s"])
             )
-            now_s, soc, limited = now_s + found["time_s"][-1], found["soc"][-1], not limited
+            now_s, soc, limited = (
+                now_s + found["time_s"][-1],
+                found["soc"][-1],
+                not limited,
+            )
             behind_r0_V = found["voltage_V"][-1] + found["eta0_V"][-1]
     return pd.concat(parts, ignore_index=True)
 
@@ -1230,23 +1583,34 @@ if find_spec("thevenin"):
     ours_ms = 1000 * (time.perf_counter() - started_s) / len(sweep.peak_C)
     compared = np.arange(2 if quick else 12)
     checks = [
-        (cell, plans.start_soc[row], plans.target_soc[row], [rate[row] for rate in plans.rates_C])
+        (
+            cell,
+            plans.start_soc[row],
+            plans.target_soc[row],
+            [rate[row] for rate in plans.rates_C],
+        )
         for row in compared
     ]
     started_s = time.perf_counter()
     for check in checks:
         thevenin_charge(*check)
     thevenin_ms = 1000 * (time.perf_counter() - started_s) / len(checks)
-    converged_s = np.array([thevenin_charge(*check, max_step=1.0)["time_s"].iloc[-1] for check in checks])
+    converged_s = np.array(
+        [thevenin_charge(*check, max_step=1.0)["time_s"].iloc[-1] for check in checks]
+    )
     worst_percent = 100 * np.abs(sweep.duration_s[compared] / converged_s - 1).max()
-    study.note("search", "INR18650-20X", "exact_cv", "gap_to_thevenin", "%", worst_percent)
+    study.note(
+        "search", "INR18650-20X", "exact_cv", "gap_to_thevenin", "%", worst_percent
+    )
     print(f"Charging times differ by at most {worst_percent:.3f}%.")
     print(
-        f"For each protocol: thevenin {thevenin_ms:.0f} ms, our sweep {ours_ms:.2f} ms, or {thevenin_ms / ours_ms:.0f} times faster."
+        f"For each protocol: thevenin {thevenin_ms:.0f} ms, our sweep {ours_ms:.2f} ms,"
+        f" or {thevenin_ms / ours_ms:.0f} times faster."
     )
 else:
     study.leave_out(
-        "search/exact_cv/gap_to_thevenin", "The cross-check was left out, because thevenin is not installed."
+        "search/exact_cv/gap_to_thevenin",
+        "The cross-check was left out, because thevenin is not installed.",
     )
 
 # %% [markdown]
@@ -1263,8 +1627,7 @@ else:
 # With your own cell's table, in the columns of `data/inr18650_20x.csv`:
 #
 # ```python
-# import battnb
-# cccv = battnb.methods("cccv_lifetime")
+# from battnb.library import cccv_lifetime as cccv
 # mine = cccv.Cell(my_table, capacity_Ah=3.0, mass_kg=0.046, area_m2=0.0037)
 # cccv.charge(mine, cccv.Plan(0.2, 0.8, limit_A=4.0, limit_V=4.2), cccv.Cooling())
 # ```
@@ -1295,7 +1658,9 @@ assert np.isclose(
     first_voltage(cell, 0.1, cell.capacity_Ah),
     study.value("charge", "INR18650-20X", "exact_cv", "start_voltage"),
 )
-print({f"{soc:.0%}": round(first_voltage(cell, soc, 2.0), 3) for soc in (0.8, 0.9, 1.0)})
+print(
+    {f"{soc:.0%}": round(first_voltage(cell, soc, 2.0), 3) for soc in (0.8, 0.9, 1.0)}
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -1324,7 +1689,9 @@ def efficiency(cell: Cell, trace: pd.DataFrame) -> float:
 
 # %% tags=["check"]
 shares = {
-    rate: efficiency(cell, first_run(charge(cell, Plan(0.2, 0.8, (rate,)), cooling, keep=True)))
+    rate: efficiency(
+        cell, first_run(charge(cell, Plan(0.2, 0.8, (rate,)), cooling, keep=True))
+    )
     for rate in (0.2, 1.0, 2.0)
 }
 assert 1 > shares[0.2] > shares[1.0] > shares[2.0] > 0.5
@@ -1379,12 +1746,9 @@ def chilled(cell: Cell, temperature_C: float) -> Cell:
 
 # %% tags=["check"]
 assert np.isclose(chilled(cell, 5).at(0.5)[1], 2 * cell.at(0.5)[1])
-print(
-    {
-        f"{t} °C": f"{charge(chilled(cell, t), Plan(0.2, 0.8), cooling).duration_s[0] / 60:.0f} min"
-        for t in (25, 5, -15)
-    }
-)
+for cold_C in (25, 5, -15):
+    lasted_s = charge(chilled(cell, cold_C), Plan(0.2, 0.8), cooling).duration_s[0]
+    print(f"{cold_C} °C: {lasted_s / 60:.0f} min")
 
 # %% [markdown]
 # ```{solution-end}
@@ -1397,34 +1761,49 @@ fitted, other = lives["calibrated"], lives["schmalstieg"]
 table2_mohm = 1000 * cell.table[["r0_ohm", "r1_ohm", "r2_ohm"]].sum(axis=1)
 at_5A = study.value("discharge", "INR18650-20X", "circuit", "capacity_at_5A")
 plausible_soc = study.value("charge", "plausible", "exact_cv", "cv_start_soc")
-plausible_insulated = study.value("thermal", "plausible_uncooled", "joule", "peak_temperature")
+plausible_insulated = study.value(
+    "thermal", "plausible_uncooled", "joule", "peak_temperature"
+)
 study.claim(
     "Table 2 describes the cell that table 1 measures",
     [verdicts.near(each, 1000 * table1_ohm) for each in table2_mohm],
     paper=f"{1000 * table1_ohm:.0f} mΩ by table 1",
     rerun=f"{table2_mohm.min():.0f}–{table2_mohm.max():.0f} mΩ by table 2",
-    note=f"At 5 A the circuit delivers {at_5A:.2f} Ah, where table 1 has {table1['capacity_Ah'].iloc[-1]:.2f} Ah.",
+    note=(
+        f"At 5 A the circuit delivers {at_5A:.2f} Ah, where table 1 has"
+        f" {table1['capacity_Ah'].iloc[-1]:.2f} Ah."
+    ),
 )
 study.claim(
     "The CC phase fills most of the cell",
     verdicts.NOT_TESTABLE,
     paper="70–80%",
     rerun=f"{switch_soc:.0f}% or {plausible_soc:.0f}%",
-    note="Said of CC-CV in general. It depends on the cell: these are table 2's, and one with table 1's resistance.",
+    note=(
+        "Said of CC-CV in general. It depends on the cell: these are table 2's, and one"
+        " with table 1's resistance."
+    ),
 )
 study.claim(
     "Peak temperature with cooling",
     verdicts.NOT_TESTABLE,
     paper="40–45 °C",
     rerun=f"{peaks['as_printed', 'cooled']:.0f} °C",
-    note="The peak is the pump's switch-on temperature, which we had to assume. The claim holds if that is 40 to 45 °C.",
+    note=(
+        "The peak is the pump's switch-on temperature, which we had to assume. The"
+        " claim holds if that is 40 to 45 °C."
+    ),
 )
 study.claim(
     "Peak temperature without cooling",
     verdicts.NOT_TESTABLE,
     paper="65–70 °C",
     rerun=f"{peaks['as_printed', 'uncooled']:.0f} °C as printed",
-    note=f"The paper gives no ambient temperature; we assumed {ambient_C:g} °C. Without its errors the insulated cell reaches {peaks['joule', 'uncooled']:.0f} °C, and a plausible one {plausible_insulated:.0f} °C.",
+    note=(
+        f"The paper gives no ambient temperature; we assumed {ambient_C:g} °C. Without"
+        f" its errors the insulated cell reaches {peaks['joule', 'uncooled']:.0f} °C,"
+        f" and a plausible one {plausible_insulated:.0f} °C."
+    ),
 )
 for number, text, printed in [
     (1, "Life when charging from 20% to 100%", "over 800 cycles, 250,000 km, 9 years"),
@@ -1434,8 +1813,15 @@ for number, text, printed in [
         text,
         verdicts.NOT_TESTABLE,
         paper=printed,
-        rerun=f"{fitted['cycles'][number]:.0f} cycles, {fitted['distance'][number]:,.0f} km, by fitting",
-        note=f"Our model was fitted to these figures. An independent one gives {other['cycles'][number]:.0f} cycles and {other['distance'][number]:,.0f} km.",
+        rerun=(
+            f"{fitted['cycles'][number]:.0f} cycles, {fitted['distance'][number]:,.0f}"
+            " km, by fitting"
+        ),
+        note=(
+            "Our model was fitted to these figures. An independent one gives"
+            f" {other['cycles'][number]:.0f} cycles and"
+            f" {other['distance'][number]:,.0f} km."
+        ),
     )
 hot_idle, hot_busy = (
     study.value("case1_hot", f"{daily_km} km a day", "schmalstieg", "distance_ratio")
@@ -1446,10 +1832,17 @@ study.claim(
     verdicts.NOT_TESTABLE,
     paper="to 66%",
     rerun=f"{fitted['distance'][0] / fitted['distance'][1]:.0%}, by fitting",
-    note=f"The independent model gives {other['distance'][0] / other['distance'][1]:.0%} as simulated, and {hot_idle:.0%} to {hot_busy:.0%} at the paper's temperature, depending on the daily distance.",
+    note=(
+        f"The independent model gives {other['distance'][0] / other['distance'][1]:.0%}"
+        f" as simulated, and {hot_idle:.0%} to {hot_busy:.0%} at the paper's"
+        " temperature, depending on the daily distance."
+    ),
 )
 stopped, stopped_models = fades(cell, Plan(0.2, 0.8), cooling, driver)
-stop_gain = life(stopped_models["schmalstieg"], stopped, driver)["distance"][0] / other["distance"][1]
+stop_gain = (
+    life(stopped_models["schmalstieg"], stopped, driver)["distance"][0]
+    / other["distance"][1]
+)
 study.note("advice", "stop at 80%", "schmalstieg", "distance_ratio", "", stop_gain)
 study.claim(
     "Staying between 20% and 80% lengthens the life",
@@ -1473,10 +1866,22 @@ study.quote(
     hot_busy=hot_busy,
     case1_ratio=other["distance"][0] / other["distance"][1],
     case3_ratio=other["distance"][2] / other["distance"][1],
-    best_plan=f"{best['start_soc']:.0%} to {best['target_soc']:.0%} at {best['rate_C']:.1f}C",
+    best_plan=(
+        f"{best['start_soc']:.0%} to {best['target_soc']:.0%} at {best['rate_C']:.1f}C"
+    ),
     best_gain=best["distance_km"] / protocols["distance_km"].iloc[0],
     **{f"{method}_{subject}": peak for (method, subject), peak in peaks.items()},
 )
-study.require(["case1", "case2", "case3"], ["INR18650-20X"], models, ["cycles", "distance", "years"])
-study.require(["charge"], ["INR18650-20X"], ["exact_cv"], ["cv_start", "time_to_c20", "time_to_full"])
+study.require(
+    ["case1", "case2", "case3"],
+    ["INR18650-20X"],
+    models,
+    ["cycles", "distance", "years"],
+)
+study.require(
+    ["charge"],
+    ["INR18650-20X"],
+    ["exact_cv"],
+    ["cv_start", "time_to_c20", "time_to_full"],
+)
 study.finish()

@@ -3,6 +3,7 @@
 #   battnb:
 #     iterative: ["*/*"]
 #     data: [bench, panasonic]
+#     takes_model: circuit_fit
 # ---
 
 # %% [markdown]
@@ -29,21 +30,25 @@ simulated: bool = False  # use the stand-ins even where the measurements are pre
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from itertools import accumulate, pairwise
-from typing import Any
+from os import PathLike
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import linalg, optimize, sparse
 from scipy.interpolate import BSpline
+from threadpoolctl import threadpool_limits
 
 import battnb
+from battnb.study.answers import Answer, Data, Draft, some_of
+from battnb.study.markup import number
+from battnb.study.models import Values
+from battnb.study.models import save as save_model
 
 Array = NDArray[np.floating]
 
 # %% tags=["hide-input"]
-from threadpoolctl import threadpool_limits
-
 from battnb.study import diagrams, plots
 from battnb.study.plots import ROLES
 
@@ -91,25 +96,41 @@ def in_seconds(log: Log, tick_s: float = 1.0) -> Log:
         for each in (log.voltage_V, log.current_A, log.temperature_C)
     )
     gap = np.logical_or.reduceat(log.gap, first)
-    return Log(log.time_s[last], voltage_V, current_A, log.charge_Ah[last], temperature_C, gap)
+    return Log(
+        log.time_s[last], voltage_V, current_A, log.charge_Ah[last], temperature_C, gap
+    )
 
 
 def _without_glitches(log: Log) -> Log:
-    """Drops a lone voltage that leaps and returns, while the current does nothing of the kind."""
+    """Drops a lone voltage that leaps and returns, while the current does nothing of
+    the kind.
+    """
 
     def leap(values: Array) -> Array:
         rise = np.diff(values, prepend=values[0], append=values[-1])
-        return np.where(rise[:-1] * rise[1:] < 0, np.minimum(np.abs(rise[:-1]), np.abs(rise[1:])), 0)
+        return np.where(
+            rise[:-1] * rise[1:] < 0, np.minimum(np.abs(rise[:-1]), np.abs(rise[1:])), 0
+        )
 
     share = leap(log.voltage_V) / np.median(np.abs(log.voltage_V))
-    return log[share <= 0.05 + 0.5 * leap(log.current_A) / max(np.abs(log.current_A).max(), 1e-12)]
+    return log[
+        share
+        <= 0.05 + 0.5 * leap(log.current_A) / max(np.abs(log.current_A).max(), 1e-12)
+    ]
 
 
 def _with_late_starts(log: Log) -> Log:
-    """A logger that speeds up as a load begins shows that the load did not fill the long wait before."""
+    """A logger that speeds up as a load begins shows that the load did not fill the
+    long wait before.
+    """
     step_s = log.step_s
-    late = 1 + np.flatnonzero((step_s[1:-1] > 3 * step_s[2:]) & (step_s[1:-1] > 1.5) & _steps(log)[1:-1])
-    late = late[(np.abs(log.current_A[late]) > np.abs(log.current_A[late - 1])) & (step_s[late + 1] > 0)]
+    late = 1 + np.flatnonzero(
+        (step_s[1:-1] > 3 * step_s[2:]) & (step_s[1:-1] > 1.5) & _steps(log)[1:-1]
+    )
+    late = late[
+        (np.abs(log.current_A[late]) > np.abs(log.current_A[late - 1]))
+        & (step_s[late + 1] > 0)
+    ]
     longer = log[np.insert(np.arange(len(step_s)), late, late - 1)]
     added = late + np.arange(len(late))
     longer.time_s[added], longer.gap[added] = log.time_s[late] - step_s[late + 1], False
@@ -127,8 +148,8 @@ def logs_of(tables: battnb.Tables) -> dict[str, Log]:
     found = {}
     for name, samples in tables.samples.groupby("cell", observed=True, sort=False):
         log = Log(*(samples[field.name].to_numpy() for field in fields(Log)))
-        found[str(name).removeprefix("SIM-" * (tables.source == "stand-in"))] = in_seconds(
-            _with_late_starts(_without_glitches(log))
+        found[str(name).removeprefix("SIM-" * (tables.source == "stand-in"))] = (
+            in_seconds(_with_late_starts(_without_glitches(log)))
         )
     return found
 
@@ -142,14 +163,20 @@ onsets = np.flatnonzero(np.diff((pulses.current_A < -8).astype(int)) == 1)
 onset_s = pulses.time_s[onsets[np.abs(pulses.charge_Ah[onsets] + 1.4).argmin()]]
 one = pulses[(pulses.time_s > onset_s - 10) & (pulses.time_s < onset_s + 59)]
 figure, (left, right) = plots.panels(1, 2)
-left.plot(pulses.time_s / 3600, np.where(pulses.gap, np.nan, pulses.voltage_V), lw=0.6, **ROLES["measured"])
+left.plot(
+    pulses.time_s / 3600,
+    np.where(pulses.gap, np.nan, pulses.voltage_V),
+    lw=0.6,
+    **ROLES["measured"],
+)
 right.plot(one.time_s - onset_s, one.voltage_V, ".-", ms=3, lw=0.6, **ROLES["measured"])
 left.set(xlabel="Time (h)", ylabel="Voltage (V)", title="The whole test")
 right.set(xlabel="Time (s)", title=f"One pulse of {-one.current_A.min():.0f} A")
 study.figure(
     figure,
-    "A pulse drops the voltage at once, and then slowly. The recovery has the same two parts. The breaks on the left are "
-    "the discharges between levels, which the log omits.",
+    "A pulse drops the voltage at once, and then slowly. The recovery has the same two"
+    " parts. The breaks on the left are the discharges between levels, which the log"
+    " omits.",
     "Voltage during a pulse test, and during one of its pulses.",
 )
 
@@ -167,7 +194,8 @@ study.figure(
 study.diagram(
     diagrams.circuit("OCV($z$)", "$R_0$", [("$R_1$", "$C_1$"), ("$R_2$", "$C_2$")]),
     "There are no such parts in the cell. The circuit just behaves alike.",
-    "A source of voltage in series with a resistor and two pairs of a resistor and a capacitor in parallel.",
+    "A source of voltage in series with a resistor and two pairs of a resistor and a"
+    " capacitor in parallel.",
 )
 
 # %% [markdown]
@@ -183,14 +211,20 @@ study.diagram(
 
 # %% tags=["method"]
 def lagged(target: Array, step_s: Array, tau_s: float) -> Array:
-    """A quantity that starts at zero and chases `target`: y = keep * y_before + (1 - keep) * target."""
+    """A quantity that starts at zero and chases `target`: y = keep * y_before + (1 -
+    keep) * target.
+    """
     keep = np.exp(-step_s / tau_s)
-    return linalg.solve_banded((1, 0), [np.ones(len(keep)), np.append(-keep[1:], 0)], (1 - keep) * target)
+    return linalg.solve_banded(
+        (1, 0), [np.ones(len(keep)), np.append(-keep[1:], 0)], (1 - keep) * target
+    )
 
 
 def branch_currents_A(log: Log, tau_s: Sequence[float] | Array) -> Array:
     """The current through R0, and then through each pair's resistor."""
-    return np.array([log.current_A, *(lagged(log.current_A, log.step_s, each) for each in tau_s)])
+    return np.array(
+        [log.current_A, *(lagged(log.current_A, log.step_s, each) for each in tau_s)]
+    )
 
 
 @dataclass(frozen=True)
@@ -202,13 +236,16 @@ class Model:
     ocv_V: Array
     r_ohm: Array  # a row for R0, and one for each pair
     tau_s: Array
-    hysteresis_V: Array  # how far a charge lies above a discharge; zero unless both were tested
+    # How far a charge lies above a discharge; zero unless both were tested.
+    hysteresis_V: Array
     error_V: float  # the RMSE of the fit
 
     def open_V(self, soc: Any) -> Array:
         """Beyond its ends, the curve runs straight on."""
         first, last = (np.diff(self.ocv_V) / np.diff(self.soc))[[0, -1]]
-        beyond_V = first * np.minimum(soc - self.soc[0], 0) + last * np.maximum(soc - self.soc[-1], 0)
+        beyond_V = first * np.minimum(soc - self.soc[0], 0) + last * np.maximum(
+            soc - self.soc[-1], 0
+        )
         return np.interp(soc, self.soc, self.ocv_V) + beyond_V
 
     def resistances_ohm(self, soc: Any) -> Array:
@@ -216,7 +253,9 @@ class Model:
 
     def voltage_V(self, log: Log, start_soc: float = 1.0) -> Array:
         soc = start_soc + (log.charge_Ah - log.charge_Ah[0]) / self.capacity_Ah
-        return self.open_V(soc) + (self.resistances_ohm(soc) * branch_currents_A(log, self.tau_s)).sum(axis=0)
+        return self.open_V(soc) + (
+            self.resistances_ohm(soc) * branch_currents_A(log, self.tau_s)
+        ).sum(axis=0)
 
 
 # %% [markdown]
@@ -237,7 +276,8 @@ class Model:
 def _bounded_least_squares(
     columns: Any, voltage_V: Array, pulls: Sequence[float], free: Any
 ) -> tuple[Array, float]:
-    """A row of knots' values for the OCV, and one for each curve after it, whose wiggles `pulls` penalises; and the RMSE.
+    """A row of knots' values for the OCV, and one for each curve after it, whose
+    wiggles `pulls` penalises; and the RMSE.
 
     Whatever the orthonormal columns `free` can explain is left out of the fit.
     """
@@ -245,41 +285,60 @@ def _bounded_least_squares(
     products = ((columns.T @ columns).toarray() - shared @ shared.T) / rows
     moments = (columns.T @ voltage_V - shared @ (free.T @ voltage_V)) / rows
     count = len(KNOTS)
-    # The OCV's unknowns are its rises from knot to knot, so that every bound is "not negative".
+    # The OCV's unknowns are its rises from knot to knot, so that every bound is "not
+    # negative".
     to_values = linalg.block_diag(np.tri(count), np.eye(count * len(pulls)))
-    bends = np.diff(np.diff(np.eye(count), axis=0) / np.diff(KNOTS)[:, None] / count, axis=0)
-    penalty = linalg.block_diag(0.01 * bends, *(pull * np.diff(np.eye(count), axis=0) for pull in pulls))
+    bends = np.diff(
+        np.diff(np.eye(count), axis=0) / np.diff(KNOTS)[:, None] / count, axis=0
+    )
+    penalty = linalg.block_diag(
+        0.01 * bends, *(pull * np.diff(np.eye(count), axis=0) for pull in pulls)
+    )
     gram = to_values.T @ (products + penalty.T @ penalty) @ to_values
     size = np.sqrt(np.diag(gram))
     root = linalg.cholesky(gram / np.outer(size, size) + 1e-12 * np.eye(len(size)))
     wanted = linalg.solve_triangular(root, to_values.T @ moments / size, "T")
     values = to_values @ (optimize.nnls(root, wanted, maxiter=50 * len(size))[0] / size)
     misses_V = columns @ values - voltage_V
-    return values.reshape(-1, count), float(np.sqrt(np.mean((misses_V - free @ (free.T @ misses_V)) ** 2)))
+    return values.reshape(-1, count), float(
+        np.sqrt(np.mean((misses_V - free @ (free.T @ misses_V)) ** 2))
+    )
 
 
 def _aftermaths(log: Log, tau_s: Sequence[float]) -> Any:
-    """After a discharge that the log omits, the slow pair relaxes from an unknown level: a column for each time."""
+    """After a discharge that the log omits, the slow pair relaxes from an unknown
+    level: a column for each time.
+    """
     starts = np.flatnonzero(
-        log.gap & (np.abs(np.diff(log.charge_Ah, prepend=0)) > 0.002 * np.ptp(log.charge_Ah))
+        log.gap
+        & (np.abs(np.diff(log.charge_Ah, prepend=0)) > 0.002 * np.ptp(log.charge_Ah))
     )
     starts = starts[: len(starts) * bool(len(tau_s))]
     columns = sparse.lil_array((len(starts), len(log.time_s)))
     for place, (first, last) in enumerate(pairwise([*starts, len(log.time_s)])):
         since_s = log.time_s[first:last] - log.time_s[first]
         decay = np.exp(
-            -since_s[(since_s < 6 * max(tau_s)) & np.logical_and.accumulate(since_s >= 0)] / max(tau_s)
+            -since_s[
+                (since_s < 6 * max(tau_s)) & np.logical_and.accumulate(since_s >= 0)
+            ]
+            / max(tau_s)
         )
         columns[place, first : first + len(decay)] = decay / np.linalg.norm(decay)
     return columns.tocsr().T
 
 
 def _joined(logs: Sequence[Log]) -> Log:
-    return Log(*(np.concatenate([getattr(log, field.name) for log in logs]) for field in fields(Log)))
+    return Log(
+        *(
+            np.concatenate([getattr(log, field.name) for log in logs])
+            for field in fields(Log)
+        )
+    )
 
 
 def _sides(logs: Sequence[Log]) -> list[Array]:
-    """A column that is 1 higher after charging than after discharging, and about 0 in the first log.
+    """A column that is 1 higher after charging than after discharging, and about 0 in
+    the first log.
 
     There is none if the cell was tested only one way.
     """
@@ -290,38 +349,74 @@ def _sides(logs: Sequence[Log]) -> list[Array]:
         moved = (log.charge_Ah - log.charge_Ah[0]) / (0.02 * span_Ah)
         first = np.sign(moved[np.argmax(np.abs(moved) >= min(2, np.abs(moved).max()))])
         sides += accumulate(
-            np.diff(moved).tolist(), lambda side, move: min(max(side + move, -1), 1), initial=first
+            np.diff(moved).tolist(),
+            lambda side, move: min(max(side + move, -1), 1),
+            initial=first,
         )
-    side, tenth = np.array(sides), (10 * (charge_Ah - charge_Ah.min()) / span_Ah).clip(max=9).astype(int)
-    seen = [np.bincount(tenth[sign * side > 0.99], minlength=10) > 0 for sign in (1, -1)]
-    return [(side - side[: len(logs[0].time_s)].mean()) / 2] if (seen[0] & seen[1]).sum() >= 7 else []
+    side, tenth = (
+        np.array(sides),
+        (10 * (charge_Ah - charge_Ah.min()) / span_Ah).clip(max=9).astype(int),
+    )
+    seen = [
+        np.bincount(tenth[sign * side > 0.99], minlength=10) > 0 for sign in (1, -1)
+    ]
+    return (
+        [(side - side[: len(logs[0].time_s)].mean()) / 2]
+        if (seen[0] & seen[1]).sum() >= 7
+        else []
+    )
 
 
 # %% tags=["method"]
-KNOTS = (1 - np.cos(np.linspace(0, np.pi, 41))) / 2  # crowded at the ends, where the curves bend
+# Crowded at the ends, where the curves bend.
+KNOTS = (1 - np.cos(np.linspace(0, np.pi, 41))) / 2
 
 
 def hats(soc: Array) -> Any:
-    """A sparse matrix. Times the values at the knots, it gives the broken line at each `soc`."""
+    """A sparse matrix.
+
+    Times the values at the knots, it gives the broken line at each `soc`.
+    """
     return BSpline.design_matrix(soc, np.r_[0, KNOTS, 1], 1)
 
 
 def fit(
-    logs: Sequence[Log], tau_s: Sequence[float], stiffness: float = 0.03, sides: Sequence[Array] = ()
+    logs: Sequence[Log],
+    tau_s: Sequence[float],
+    stiffness: float = 0.03,
+    sides: Sequence[Array] = (),
 ) -> Model:
-    """The logs count their charge from one zero. The emptiest point in them is 0%, and the fullest 100%."""
+    """The logs count their charge from one zero.
+
+    The emptiest point in them is 0%, and the fullest 100%.
+    """
     rows = _joined(logs)
     capacity_Ah = float(np.ptp(rows.charge_Ah))
     soc = (rows.charge_Ah - rows.charge_Ah.min()) / capacity_Ah
-    # Only a step in current shows a resistance. Beyond the last step, we hold the last value.
+    # Only a step in current shows a resistance. Beyond the last step, we hold the last
+    # value.
     stepped = hats(soc.clip(*np.quantile(soc[_steps(rows)], [0, 1])))
     currents_A = np.hstack([branch_currents_A(log, tau_s) for log in logs])
     blocks = [hats(soc), *(stepped * each[:, None] for each in currents_A)]
-    columns = sparse.hstack([*blocks, *(hats(soc) * side[:, None] for side in sides)], "csr")
-    pulls = [stiffness * np.sqrt(np.mean(rows.current_A**2))] * len(currents_A) + [0.05] * len(sides)
-    values, error_V = _bounded_least_squares(columns, rows.voltage_V, pulls, _aftermaths(rows, tau_s))
+    columns = sparse.hstack(
+        [*blocks, *(hats(soc) * side[:, None] for side in sides)], "csr"
+    )
+    pulls = [stiffness * np.sqrt(np.mean(rows.current_A**2))] * len(currents_A) + [
+        0.05
+    ] * len(sides)
+    values, error_V = _bounded_least_squares(
+        columns, rows.voltage_V, pulls, _aftermaths(rows, tau_s)
+    )
     ocv_V, r_ohm, hysteresis_V = np.split(values, [1, 1 + len(currents_A)])
-    return Model(capacity_Ah, KNOTS, ocv_V[0], r_ohm, np.array(tau_s), hysteresis_V.sum(axis=0), error_V)
+    return Model(
+        capacity_Ah,
+        KNOTS,
+        ocv_V[0],
+        r_ohm,
+        np.array(tau_s),
+        hysteresis_V.sum(axis=0),
+        error_V,
+    )
 
 
 # %% [markdown]
@@ -347,7 +442,9 @@ def identify(logs: Sequence[Log], pairs: int = 2, stiffness: float = 0.03) -> Mo
     best = tuple(ladder_s[[3, 11, 17][:pairs]])
     for place in [*range(pairs)] * 3:
         changed = [(*best[:place], each, *best[place + 1 :]) for each in ladder_s]
-        best = min((each for each in changed if (np.diff(np.log(each)) > 1).all()), key=cost)
+        best = min(
+            (each for each in changed if (np.diff(np.log(each)) > 1).all()), key=cost
+        )
     return tried.get(best) or fit(logs, best, stiffness, sides)
 
 
@@ -365,22 +462,34 @@ left.plot(
     **ROLES["measured"],
 )
 left.plot(100 * model.soc, model.ocv_V, label="OCV", **ROLES["improved"])
-for place, (r_ohm, dashes) in enumerate(zip(model.r_ohm, ["-", "--", ":"], strict=True)):
+for place, (r_ohm, dashes) in enumerate(
+    zip(model.r_ohm, ["-", "--", ":"], strict=True)
+):
     lag = f", {model.tau_s[place - 1]:.2g} s" if place else ""
-    right.plot(100 * model.soc, 1000 * r_ohm, dashes, label=f"$R_{place}${lag}", **ROLES["improved"])
+    right.plot(
+        100 * model.soc,
+        1000 * r_ohm,
+        dashes,
+        label=f"$R_{place}${lag}",
+        **ROLES["improved"],
+    )
 left.set(xlabel="SOC (%)", ylabel="Voltage (V)")
 right.set(xlabel="SOC (%)", ylabel="Resistance (mΩ)", ylim=(0, None))
 left.legend()
 right.legend()
 study.figure(
     figure,
-    "The fitted OCV lies along a 20-hour discharge, which the fit never saw. That gentler test also finds more charge below "
-    "our 0%, where the pulses met the voltage limit. The resistances climb towards empty.",
-    "The fitted open-circuit voltage beside a slow discharge, and the three resistances, against state of charge.",
+    "The fitted OCV lies along a 20-hour discharge, which the fit never saw. That"
+    " gentler test also finds more charge below our 0%, where the pulses met the"
+    " voltage limit. The resistances climb towards empty.",
+    "The fitted open-circuit voltage beside a slow discharge, and the three"
+    " resistances, against state of charge.",
 )
 study.note("fit", "panasonic", "improved", "capacity", "Ah", model.capacity_Ah)
 study.note("fit", "panasonic", "improved", "rmse", "mV", 1000 * model.error_V)
-study.quote(capacity=model.capacity_Ah, fit_mV=1000 * model.error_V, slow_tau=model.tau_s[-1])
+study.quote(
+    capacity=model.capacity_Ah, fit_mV=1000 * model.error_V, slow_tau=model.tau_s[-1]
+)
 
 # %% [markdown]
 # The fit is out by {glue:text}`fit_mV:.1f` mV, but a pulse test is mostly rest, and any model fits its own data. The
@@ -405,19 +514,43 @@ forms = {
     "fixed_resistances": (2, 1e3),
 }
 forms = dict(list(forms.items())[: 2 if quick else None])
-variations = battnb.parallel(identify, [([pulses], *form) for form in forms.values()], here=True)
-models = {"ocv_only": replace(model, r_ohm=0 * model.r_ohm)} | dict(zip(forms, variations, strict=True))
+variations = battnb.parallel(
+    identify, [([pulses], *form) for form in forms.values()], here=True
+)
+models = {"ocv_only": replace(model, r_ohm=0 * model.r_ohm)} | dict(
+    zip(forms, variations, strict=True)
+)
 models["improved"] = model
 for method, each in models.items():
     errors_mV: dict[str, list[Any]] = {}
     for name, drive in drives.items():
         actual_mV, predicted_mV = 1000 * drive.voltage_V, 1000 * each.voltage_V(drive)
-        saved: dict[str, Any] = {"x": drive.time_s, "actual": actual_mV, "predicted": predicted_mV}
-        study.record("drives", name, method, quantity="voltage", unit="mV", metrics=["rmse"], **saved)
+        saved: dict[str, Any] = {
+            "x": drive.time_s,
+            "actual": actual_mV,
+            "predicted": predicted_mV,
+        }
+        study.record(
+            "drives",
+            name,
+            method,
+            quantity="voltage",
+            unit="mV",
+            metrics=["rmse"],
+            **saved,
+        )
         high = drive.charge_Ah > -0.8 * 2.9
-        parts: dict[str, Any] = {"drives": slice(None), "drives_above_20": high, "drives_below_20": ~high}
-        for part, rows in (parts | {"drives_others": slice(None)} if name in OTHERS else parts).items():
-            errors_mV.setdefault(part, []).append(battnb.score("rmse", actual_mV[rows], predicted_mV[rows]))
+        parts: dict[str, Any] = {
+            "drives": slice(None),
+            "drives_above_20": high,
+            "drives_below_20": ~high,
+        }
+        for part, rows in (
+            parts | {"drives_others": slice(None)} if name in OTHERS else parts
+        ).items():
+            errors_mV.setdefault(part, []).append(
+                battnb.score("rmse", actual_mV[rows], predicted_mV[rows])
+            )
     for part, values in errors_mV.items():
         study.note(part, "panasonic", method, "rmse", "mV", values)
 
@@ -426,26 +559,42 @@ figure, (top, bottom) = plots.panels(2, 1, 4.6, sharex=True, height_ratios=[1, 2
 shown = (hardest.time_s > 1800) & (hardest.time_s < 2040)
 minutes = hardest.time_s[shown] / 60
 top.plot(minutes, hardest.current_A[shown], lw=1, **ROLES["measured"])
-bottom.plot(minutes, hardest.voltage_V[shown], lw=2.5, label="measured", **ROLES["measured"])
+bottom.plot(
+    minutes, hardest.voltage_V[shown], lw=2.5, label="measured", **ROLES["measured"]
+)
 for method, role in {"no_pairs": "rival", "improved": "improved"}.items():
     bottom.plot(
-        minutes, models[method].voltage_V(hardest)[shown], lw=1.1, label=study.label(method), **ROLES[role]
+        minutes,
+        models[method].voltage_V(hardest)[shown],
+        lw=1.1,
+        label=study.label(method),
+        **ROLES[role],
     )
 top.set(ylabel="Current (A)")
 bottom.set(xlabel="Time (min)", ylabel="Voltage (V)")
 plots.legend(figure)
 study.figure(
     figure,
-    "Four minutes of the hardest drive. A resistor alone gets the jumps, but not the sag that builds up under load.",
-    "Current, and measured and modelled voltage, during four minutes of the US06 drive.",
+    "Four minutes of the hardest drive. A resistor alone gets the jumps, but not the"
+    " sag that builds up under load.",
+    "Current, and measured and modelled voltage, during four minutes of the US06"
+    " drive.",
 )
 study.compare(
-    "RMSE of the voltage (mV): the mean over the drives ± its spread. Our model has two pairs. SOC is of the rated 2.9 Ah",
+    "RMSE of the voltage (mV): the mean over the drives ± its spread. Our model has two"
+    " pairs. SOC is of the rated 2.9 Ah",
     columns="experiment",
     digits=2,
     experiment=["drives", "drives_others", "drives_above_20", "drives_below_20"],
     subject="panasonic",
-    method=["ocv_only", "no_pairs", "one_pair", "improved", "three_pairs", "fixed_resistances"],
+    method=[
+        "ocv_only",
+        "no_pairs",
+        "one_pair",
+        "improved",
+        "three_pairs",
+        "fixed_resistances",
+    ],
 )
 study.compare(
     "RMSE of the voltage (mV) on each drive",
@@ -485,9 +634,16 @@ class Thermal:
     heat_J_K: float
 
     def temperature_C(self, log: Log, heat_W: Array) -> Array:
-        afresh = log.gap | (log.step_s == 0)  # at the start and after a gap, we read the thermometer
-        target_C = np.where(afresh, log.temperature_C, self.air_C + heat_W / self.cooling_W_K)
-        return lagged(target_C, np.where(afresh, np.inf, log.step_s), self.heat_J_K / self.cooling_W_K)
+        # At the start and after a gap, we read the thermometer.
+        afresh = log.gap | (log.step_s == 0)
+        target_C = np.where(
+            afresh, log.temperature_C, self.air_C + heat_W / self.cooling_W_K
+        )
+        return lagged(
+            target_C,
+            np.where(afresh, np.inf, log.step_s),
+            self.heat_J_K / self.cooling_W_K,
+        )
 
 
 def heat_W(model: Model, log: Log, start_soc: float = 1.0) -> Array:
@@ -496,7 +652,9 @@ def heat_W(model: Model, log: Log, start_soc: float = 1.0) -> Array:
 
 
 def fit_thermal(log: Log, heat_W: Array) -> Thermal:
-    guess_W_K = lagged(np.abs(heat_W), log.step_s, 500).max() / np.ptp(log.temperature_C)
+    guess_W_K = lagged(np.abs(heat_W), log.step_s, 500).max() / np.ptp(
+        log.temperature_C
+    )
 
     def thermal(x: Array) -> Thermal:  # logarithms keep the two constants positive
         return Thermal(x[0], guess_W_K * np.exp(x[1]), 500 * guess_W_K * np.exp(x[2]))
@@ -505,7 +663,11 @@ def fit_thermal(log: Log, heat_W: Array) -> Thermal:
         return thermal(x).temperature_C(log, heat_W) - log.temperature_C
 
     bounds = ([-100, -6, -6], [200, 6, 6])
-    return thermal(optimize.least_squares(misses_K, [log.temperature_C.min(), 0, 0], bounds=bounds).x)
+    return thermal(
+        optimize.least_squares(
+            misses_K, [log.temperature_C.min(), 0, 0], bounds=bounds
+        ).x
+    )
 
 
 # %%
@@ -529,13 +691,19 @@ thermal = fit_thermal(pulses, heat_W(model, pulses))
 
 # %% tags=["method", "hide-input"]
 def start_socs(model: Model, logs: Sequence[Log]) -> list[float]:
-    """Where each log begins on a model's scale, from the voltage at the log's fullest point."""
+    """Where each log begins on a model's scale, from the voltage at the log's fullest
+    point.
+    """
     starts = []
     for log in logs:
         drop_V = np.median(model.r_ohm, axis=1) @ branch_currents_A(log, model.tau_s)
-        open_V, top = log.voltage_V - drop_V, log.charge_Ah >= log.charge_Ah.max() - 1e-4 * model.capacity_Ah
+        open_V, top = (
+            log.voltage_V - drop_V,
+            log.charge_Ah >= log.charge_Ah.max() - 1e-4 * model.capacity_Ah,
+        )
         top_V, top_Ah = np.median(open_V[top]), log.charge_Ah.max()
-        if top_V > 1.02 * model.ocv_V[-1]:  # fuller than the model ever was: take where it passes the top
+        # Fuller than the model ever was: take where it passes the top.
+        if top_V > 1.02 * model.ocv_V[-1]:
             top_V = model.ocv_V[-1]
             top_Ah = np.median(log.charge_Ah[np.abs(open_V - top_V).argsort()[:9]])
         top_soc = np.interp(top_V, model.ocv_V, model.soc)
@@ -544,40 +712,65 @@ def start_socs(model: Model, logs: Sequence[Log]) -> list[float]:
 
 
 def closed(log: Log) -> Log:
-    """A test that goes from full to empty and gently back ends where it began, whatever its counter says."""
+    """A test that goes from full to empty and gently back ends where it began, whatever
+    its counter says.
+    """
     charge_Ah, bottom = log.charge_Ah, int(log.charge_Ah.argmin())
-    gentle_V = np.where(np.abs(log.current_A) < np.ptp(charge_Ah) / 10, log.voltage_V, 0)
-    (top_V, out_Ah), (back_V, in_Ah) = (
-        (gentle_V[part].max(), np.ptp(charge_Ah[part])) for part in (slice(bottom + 1), slice(bottom, None))
+    gentle_V = np.where(
+        np.abs(log.current_A) < np.ptp(charge_Ah) / 10, log.voltage_V, 0
     )
-    if not (abs(back_V - top_V) < 0.01 * top_V and 0.01 * out_Ah < abs(in_Ah - out_Ah) < 0.2 * out_Ah):
+    (top_V, out_Ah), (back_V, in_Ah) = (
+        (gentle_V[part].max(), np.ptp(charge_Ah[part]))
+        for part in (slice(bottom + 1), slice(bottom, None))
+    )
+    if not (
+        abs(back_V - top_V) < 0.01 * top_V
+        and 0.01 * out_Ah < abs(in_Ah - out_Ah) < 0.2 * out_Ah
+    ):
         return log
-    back_Ah = charge_Ah[bottom] + (charge_Ah[bottom:] - charge_Ah[bottom]) * out_Ah / in_Ah
+    back_Ah = (
+        charge_Ah[bottom] + (charge_Ah[bottom:] - charge_Ah[bottom]) * out_Ah / in_Ah
+    )
     return replace(log, charge_Ah=np.append(charge_Ah[:bottom], back_Ah))
 
 
 def aligned(logs: Sequence[Log]) -> list[Log]:
-    """The logs, with their charge counted from one zero. The first has steps in current over a wide range."""
+    """The logs, with their charge counted from one zero.
+
+    The first has steps in current over a wide range.
+    """
     rough, first = fit(logs[:1], [3, 50]), logs[0]
-    starts_Ah = first.charge_Ah.min() + rough.capacity_Ah * np.array(start_socs(rough, logs[1:]))
+    starts_Ah = first.charge_Ah.min() + rough.capacity_Ah * np.array(
+        start_socs(rough, logs[1:])
+    )
     moved = zip(logs[1:], starts_Ah, strict=True)
     return [
         first,
-        *(replace(log, charge_Ah=log.charge_Ah - log.charge_Ah[0] + at_Ah) for log, at_Ah in moved),
+        *(
+            replace(log, charge_Ah=log.charge_Ah - log.charge_Ah[0] + at_Ah)
+            for log, at_Ah in moved
+        ),
     ]
 
 
 def lfp_tests(bench: Mapping[str, Log]) -> list[Log]:
     """The four logs of the data set `bench` that the A123's model is fitted to."""
-    slow_tests = [in_seconds(bench[f"a123/slow_{way}"], 10) for way in ("discharge", "charge")]
+    slow_tests = [
+        in_seconds(bench[f"a123/slow_{way}"], 10) for way in ("discharge", "charge")
+    ]
     return aligned([bench["a123/dynamic"], *slow_tests, bench["a123/heating"]])
 
 
 def thinned(log: Log, tick_s: float) -> Log:
-    """The log with its quiet spells in longer ticks. The minute after each step in current stays as it is."""
+    """The log with its quiet spells in longer ticks.
+
+    The minute after each step in current stays as it is.
+    """
     if tick_s <= 1:
         return log
-    since_s = log.time_s - np.maximum.accumulate(np.where(_steps(log), log.time_s, -np.inf))
+    since_s = log.time_s - np.maximum.accumulate(
+        np.where(_steps(log), log.time_s, -np.inf)
+    )
     due = np.diff(log.time_s // tick_s, prepend=-1) > 0
     kept = (since_s < 60) | log.gap
     return log[due | kept | np.append(kept[1:], True)]
@@ -586,25 +779,46 @@ def thinned(log: Log, tick_s: float) -> Log:
 def measured_thermal(log: Log, heat_W: Array) -> Thermal | None:
     """A thermal model, if the cell's own heat clearly explains its temperature."""
     known = np.isfinite(log.temperature_C)
-    if known.mean() < 0.5 or np.ptp(np.quantile(log.temperature_C[known], [0.001, 0.999])) < 0.2:
+    if (
+        known.mean() < 0.5
+        or np.ptp(np.quantile(log.temperature_C[known], [0.001, 0.999])) < 0.2
+    ):
         return None
     filled_C = np.interp(log.time_s, log.time_s[known], log.temperature_C[known])
     log = replace(log, temperature_C=filled_C)
     found = fit_thermal(log, heat_W)
-    heated, unheated = (found.temperature_C(log, each) - filled_C for each in (heat_W, 0 * heat_W))
-    plausible = 20 < found.heat_J_K / found.cooling_W_K < min(float(np.ptp(log.time_s)), 20_000)
-    return found if plausible and heated.std() < 0.8 * min(unheated.std(), filled_C.std()) else None
+    heated, unheated = (
+        found.temperature_C(log, each) - filled_C for each in (heat_W, 0 * heat_W)
+    )
+    plausible = (
+        20 < found.heat_J_K / found.cooling_W_K < min(float(np.ptp(log.time_s)), 20_000)
+    )
+    return (
+        found
+        if plausible and heated.std() < 0.8 * min(unheated.std(), filled_C.std())
+        else None
+    )
 
 
 def as_table(model: Model) -> pd.DataFrame:
-    """A model of two pairs, in the columns that `cccv_lifetime` reads. No resistance there may be zero."""
+    """A model of two pairs, in the columns that `cccv_lifetime` reads.
+
+    No resistance there may be zero.
+    """
     r_ohm = model.r_ohm.clip(min=1e-3 * np.median(model.r_ohm.sum(axis=0)))
-    columns = [100 * model.soc, model.ocv_V, *r_ohm, *(model.tau_s[:, None] / r_ohm[1:])]
+    columns = [
+        100 * model.soc,
+        model.ocv_V,
+        *r_ohm,
+        *(model.tau_s[:, None] / r_ohm[1:]),
+    ]
     names = ["soc_percent", "ocv_V", "r0_ohm", "r1_ohm", "r2_ohm", "c1_F", "c2_F"]
     return pd.DataFrame(dict(zip(names, columns, strict=True)))
 
 
-def as_values(model: Model, thermal: Thermal | None, logs: Sequence[Log]) -> dict[str, Any]:
+def as_values(
+    model: Model, thermal: Thermal | None, logs: Sequence[Log]
+) -> dict[str, Any]:
     """Plain numbers for the model's file, with the range of what the logs tested."""
     rows = _joined(logs)
     seen_C = rows.temperature_C[np.isfinite(rows.temperature_C)]
@@ -617,15 +831,24 @@ def as_values(model: Model, thermal: Thermal | None, logs: Sequence[Log]) -> dic
 
 
 def restored(values: Mapping[str, Any]) -> Model:
-    return Model(*(np.array(values[field.name], float)[()] for field in fields(Model)))  # type: ignore[arg-type]
+    found: list[Any] = [
+        np.array(values[each.name], float)[()] for each in fields(Model)
+    ]
+    return Model(*found)
 
 
 # %% tags=["hide-input"]
 def observed(log: Log) -> dict[str, float]:
-    """What a charge's log shows. The current came on between two rows, and the counter says when."""
+    """What a charge's log shows.
+
+    The current came on between two rows, and the counter says when.
+    """
     current_A = np.median(log.current_A[log.current_A > 0.9 * log.current_A.max()])
     steady = np.flatnonzero(log.current_A > 0.99 * current_A)
-    on_s = log.time_s[steady[0]] - 3600 * (log.charge_Ah[steady[0]] - log.charge_Ah[0]) / current_A
+    on_s = (
+        log.time_s[steady[0]]
+        - 3600 * (log.charge_Ah[steady[0]] - log.charge_Ah[0]) / current_A
+    )
     cv_s = log.time_s[steady[-1] : steady[-1] + 2].mean()
     rest_V = log.voltage_V[np.argmax(log.current_A > 0.02 * current_A) - 1]
     return {
@@ -642,37 +865,62 @@ lfp = identify(lfp_logs)
 lfp_thermal = fit_thermal(bench["a123/heating"], heat_W(lfp, bench["a123/heating"]))
 
 # %%
-cccv = battnb.methods("cccv_lifetime")
+from battnb.library import cccv_lifetime as cccv
 
 
-def simulate_charge(model: Model, thermal: Thermal, rest_V: float, current_A: float, limit_V: float) -> Any:
-    # The simulator wants a mass and an area. Only their products with its cp and h matter.
-    cell = cccv.Cell(as_table(model), model.capacity_Ah, mass_kg=thermal.heat_J_K / 1000, area_m2=1.0)
-    cooling = cccv.Cooling(thermal.air_C, thermal.cooling_W_K, thermal.cooling_W_K, cp_J_kgK=1000.0)
+def simulate_charge(
+    model: Model, thermal: Thermal, rest_V: float, current_A: float, limit_V: float
+) -> cccv.Charge:
+    # The simulator wants a mass and an area. Only their products with its cp and h
+    # matter.
+    cell = cccv.Cell(
+        as_table(model), model.capacity_Ah, mass_kg=thermal.heat_J_K / 1000, area_m2=1.0
+    )
+    cooling = cccv.Cooling(
+        thermal.air_C, thermal.cooling_W_K, thermal.cooling_W_K, cp_J_kgK=1000.0
+    )
     start_soc = np.interp(rest_V, model.ocv_V, model.soc)
-    plan = cccv.Plan(start_soc, 1.0, (current_A / model.capacity_Ah,), current_A, limit_V)
+    plan = cccv.Plan(
+        start_soc, 1.0, (current_A / model.capacity_Ah,), current_A, limit_V
+    )
     return cccv.charge(cell, plan, cooling, step_s=10.0, keep=True)
 
 
 # %% tags=["hide-input"]
-CELLS = {"panasonic": (model, thermal, 4.2, 0.048, 0.0037), "a123": (lfp, lfp_thermal, 3.6, 0.076, 0.0053)}
+CELLS = {
+    "panasonic": (model, thermal, 4.2, 0.048, 0.0037),
+    "a123": (lfp, lfp_thermal, 3.6, 0.076, 0.0053),
+}
 charges, traces = [], {}
 for name, log in bench.items():
     subject, _, test = name.partition("/")
     if test.startswith("charge"):
-        (its_model, fitted, limit_V, mass_kg, area_m2), seen = CELLS[subject], observed(log)
+        (its_model, fitted, limit_V, mass_kg, area_m2), seen = (
+            CELLS[subject],
+            observed(log),
+        )
         still_air = Thermal(fitted.air_C, 10 * area_m2, 1000 * mass_kg)
         for method, cooling in {"improved": fitted, "still_air": still_air}.items():
-            outcome = simulate_charge(its_model, cooling, seen["rest_V"], seen["current_A"], limit_V)
+            outcome = simulate_charge(
+                its_model, cooling, seen["rest_V"], seen["current_A"], limit_V
+            )
             traces[name, method] = cccv.first_run(outcome)
             found = {
                 "cv_start": min(outcome.cv_start_s[0], outcome.duration_s[0]) / 60,
                 "peak_temperature": outcome.peak_C[0],
             }
-            charges += [(subject, test, method, key, seen[key], value) for key, value in found.items()]
-table = pd.DataFrame(charges, columns=["subject", "test", "method", "experiment", "measured", "predicted"])
+            charges += [
+                (subject, test, method, key, seen[key], value)
+                for key, value in found.items()
+            ]
+table = pd.DataFrame(
+    charges,
+    columns=["subject", "test", "method", "experiment", "measured", "predicted"],
+)
 table = table.query("method != 'still_air' or experiment == 'peak_temperature'")
-for (experiment, subject, method), part in table.groupby(["experiment", "subject", "method"]):
+for (experiment, subject, method), part in table.groupby(
+    ["experiment", "subject", "method"]
+):
     study.record(
         experiment,
         subject,
@@ -689,22 +937,35 @@ figure, axes = plots.panels(3, 2, 6.2, sharex="col")
 for column, name in enumerate(["panasonic/charge_2", "a123/charge_4C"]):
     log, trace = bench[name], traces[name, "improved"]
     minutes = (log.time_s - observed(log)["on_s"]) / 60
-    for ax, signal in zip(axes[column::2], ["current_A", "voltage_V", "temperature_C"], strict=True):
-        ax.plot(minutes, getattr(log, signal), lw=2.5, label="measured", **ROLES["measured"])
-        ax.plot(trace["time_s"] / 60, trace[signal], label="our model", **ROLES["improved"])
+    for ax, signal in zip(
+        axes[column::2], ["current_A", "voltage_V", "temperature_C"], strict=True
+    ):
+        ax.plot(
+            minutes, getattr(log, signal), lw=2.5, label="measured", **ROLES["measured"]
+        )
+        ax.plot(
+            trace["time_s"] / 60, trace[signal], label="our model", **ROLES["improved"]
+        )
     assumed = traces[name, "still_air"]
     ax.plot(
-        assumed["time_s"] / 60, assumed["temperature_C"], label=study.label("still_air"), **ROLES["flawed"]
+        assumed["time_s"] / 60,
+        assumed["temperature_C"],
+        label=study.label("still_air"),
+        **ROLES["flawed"],
     )
     ax.set(xlabel="Time (min)", xlim=(-2, [90, 30][column]))
     axes[column].set(title=["Panasonic at 1C", "A123 at 4C"][column])
-for ax, label in zip(axes[::2], ["Current (A)", "Voltage (V)", "Temperature (°C)"], strict=True):
+for ax, label in zip(
+    axes[::2], ["Current (A)", "Voltage (V)", "Temperature (°C)"], strict=True
+):
     ax.set(ylabel=label)
 plots.legend(figure)
 study.figure(
     figure,
-    "Neither charge had any part in its model's fit. With a textbook cooling rate in place of the fitted one, both cells run far too hot.",
-    "Measured and simulated current, voltage and temperature during one charge of each cell.",
+    "Neither charge had any part in its model's fit. With a textbook cooling rate in"
+    " place of the fitted one, both cells run far too hot.",
+    "Measured and simulated current, voltage and temperature during one charge of each"
+    " cell.",
 )
 study.compare(
     "Mean absolute error over the charges",
@@ -753,7 +1014,9 @@ study.table(
 figure, ax = plots.panels()
 for drive in drives.values():
     misses = pd.Series(1000 * (model.voltage_V(drive) - drive.voltage_V))
-    by_soc = (misses**2).groupby(2 * np.round(50 + 50 * drive.charge_Ah / 2.9)).mean() ** 0.5
+    by_soc = (misses**2).groupby(
+        2 * np.round(50 + 50 * drive.charge_Ah / 2.9)
+    ).mean() ** 0.5
     ax.semilogy(by_soc, lw=1, alpha=0.7, **ROLES["improved"])
 ax.set(xlabel="SOC (% of 2.9 Ah)", ylabel="RMSE (mV)")
 plots.plain_log_ticks(ax.yaxis)
@@ -784,16 +1047,33 @@ saved = {
     "actual": 1000 * lfp_drive.voltage_V,
     "predicted": 1000 * lfp.voltage_V(lfp_drive),
 }
-study.record("drives", "a123", "improved", quantity="voltage", unit="mV", metrics=["rmse"], **saved)
+study.record(
+    "drives",
+    "a123",
+    "improved",
+    quantity="voltage",
+    unit="mV",
+    metrics=["rmse"],
+    **saved,
+)
 figure, (left, right) = plots.panels(1, 2)
-for log, dashes, label in zip(lfp_logs[1:3], ["-", "--"], ["slow discharge", "slow charge"], strict=True):
+for log, dashes, label in zip(
+    lfp_logs[1:3], ["-", "--"], ["slow discharge", "slow charge"], strict=True
+):
     soc = (log.charge_Ah - _joined(lfp_logs).charge_Ah.min()) / lfp.capacity_Ah
-    left.plot(100 * soc, log.voltage_V, dashes, lw=1.2, label=label, **ROLES["measured"])
+    left.plot(
+        100 * soc, log.voltage_V, dashes, lw=1.2, label=label, **ROLES["measured"]
+    )
 left.plot(100 * lfp.soc, lfp.ocv_V, label="our model", **ROLES["improved"])
-for log, dashes, label in [(lfp_drive, "-", "a drive"), (lfp_charge, "--", "a 1C charge")]:
+for log, dashes, label in [
+    (lfp_drive, "-", "a drive"),
+    (lfp_charge, "--", "a 1C charge"),
+]:
     start_soc = float(np.interp(log.voltage_V[0], lfp.ocv_V, lfp.soc))
     misses_mV = pd.Series(1000 * (lfp.voltage_V(log, start_soc) - log.voltage_V))
-    by_soc = misses_mV.groupby(np.round(100 * (start_soc + log.charge_Ah / lfp.capacity_Ah))).mean()
+    by_soc = misses_mV.groupby(
+        np.round(100 * (start_soc + log.charge_Ah / lfp.capacity_Ah))
+    ).mean()
     right.plot(by_soc.loc[25:85], dashes, label=label, **ROLES["improved"])
 left.set(xlabel="SOC (%)", ylabel="Voltage (V)", ylim=(3.1, 3.45))
 right.set(xlabel="SOC (%)", ylabel="Model − measured (mV)", ylim=(None, 70))
@@ -801,8 +1081,10 @@ left.legend(loc="lower right")
 right.legend(loc="upper right")
 study.figure(
     figure,
-    "The A123 has two curves, and our model follows the lower. So it is about right on a drive, and too low throughout a charge.",
-    "The A123's slow charge and discharge with the fitted curve, and the model's error on a drive and on a charge.",
+    "The A123 has two curves, and our model follows the lower. So it is about right on"
+    " a drive, and too low throughout a charge.",
+    "The A123's slow charge and discharge with the fitted curve, and the model's error"
+    " on a drive and on a charge.",
 )
 study.quote(
     gap_mV=1000 * np.interp(0.5, lfp.soc, lfp.hysteresis_V),
@@ -828,12 +1110,475 @@ study.quote(
 #
 # ```bash
 # battnb run circuit_fit --data pulses.csv --out runs/cell
+# battnb run circuit_fit --data drive.csv --model runs/cell
 # battnb run cccv_lifetime --data runs/cell/circuit.csv --model runs/cell
 # battnb run fuel_gauge --data today.csv --model runs/cell
 # ```
 #
-# [The manual](../manual/answers.md#a-model-of-your-cell) says what it checks and writes.
+# The first two call one class, which you can import:
 #
+# ```python
+# from battnb.library import Circuit
+#
+# circuit = Circuit().fit(["pulses.csv", "slow_discharge.csv"])
+# print(circuit.predict("drive.csv"))
+# ```
+#
+# The folded cells are what it adds to the method. It picks the main log, refuses logs that cannot give a model, and says what
+# the tests did not cover. [The manual](../manual/answers.md#a-model-of-your-cell) says what it checks and writes.
+
+
+# %% tags=["method", "hide-input"]
+_KIND = "circuit_fit"
+_FEWEST_STEPS = 6  # in current, for a log to show the resistances
+_MOST_ROWS = 150_000  # more would only slow the fit
+# Shares of the cell's usual voltage, so that they serve a pack too.
+_UNLOGGED_WARNS, _UNLOGGED_REFUSES = 0.01, 0.04
+_POOR_FIT, _NO_FIT, _OTHER_CELL, _NARROWEST_OCV = 0.006, 0.02, 0.025, 0.03
+_OFF_SCALE = 0.15  # of the capacity: further past full or empty than any test goes
+
+
+def _stepped_Ah(log: Log) -> float:
+    """The range of charge over which the log has steps in current, in whole tenths."""
+    span_Ah = float(np.ptp(log.charge_Ah))
+    if span_Ah == 0 or not log.current_A.any() or _steps(log).sum() < _FEWEST_STEPS:
+        return 0.0
+    shares = (log.charge_Ah[_steps(log)] - log.charge_Ah.min()) / span_Ah
+    tenths = len(np.unique((10 * shares).astype(int)))
+    return span_Ah * tenths / 10 if tenths >= 5 else 0.0
+
+
+def _uncounted_V(log: Log) -> float:
+    """How far the voltage moved with no charge counted: in gaps, and in leaps at
+    rest.
+    """
+    idle = np.abs(log.current_A) < 0.005 * np.abs(log.current_A).max()
+    moved_V, level_V = np.diff(log.voltage_V), np.median(log.voltage_V)
+    uncounted = np.abs(np.diff(log.charge_Ah)) < 1e-3 * np.ptp(log.charge_Ah)
+    usual_V = np.maximum(np.abs(np.roll(moved_V, 1)), np.abs(np.roll(moved_V, -1)))
+    resting = idle[1:] & idle[:-1] & np.roll(idle, 1)[:-1]
+    leaps = resting & (np.abs(moved_V) > 5 * usual_V + 0.002 * level_V)
+    return float(np.abs(moved_V[uncounted & (log.gap[1:] | leaps)].sum()))
+
+
+def _to_fit(draft: Draft) -> dict[str, Log]:
+    """The logs on one scale of charge. The one with the most to tell comes first."""
+    logs = logs_of(draft.tables)
+    main = max(logs, key=lambda name: _stepped_Ah(logs[name]))
+    if not _stepped_Ah(logs[main]):
+        raise battnb.InputError(
+            "a circuit needs rests and steps in current at several levels of charge, as"
+            " in a pulse test or a drive, and no log has them; if one test is split"
+            " over several files, give --join"
+        )
+    if idle := [name for name, log in logs.items() if np.ptp(log.charge_Ah) == 0]:
+        draft.warn(f"Left out, since no charge flows: {some_of(idle)}.")
+    logs = {name: logs[name] for name in [main, *logs] if name not in idle}
+    for name, log in logs.items():
+        unlogged_V, level_V = _uncounted_V(log), np.median(log.voltage_V)
+        fault = (
+            f"in {name} the voltage moves by {1000 * unlogged_V:.0f} mV where nothing"
+            " is logged"
+        )
+        if unlogged_V > _UNLOGGED_REFUSES * level_V:
+            raise battnb.InputError(
+                f"{fault}: the log omits charges or discharges, and no counter says how"
+                " large they were; export it with the cycler's count of Ah, or name"
+                " that column with --column capacity=NAME"
+            )
+        if unlogged_V > _UNLOGGED_WARNS * level_V:
+            draft.warn(
+                f"The capacity may be too small: {fault}, and no charge is counted"
+                " there."
+            )
+    # A log without steps needs no fine ticks, and would outweigh the pulses by its
+    # length.
+    used = [
+        log if _steps(log).sum() >= _FEWEST_STEPS else in_seconds(log, 10)
+        for log in logs.values()
+    ]
+    tick_s = np.ceil(sum(len(log.time_s) for log in used) / _MOST_ROWS)
+    return dict(
+        zip(logs, aligned([closed(thinned(log, tick_s)) for log in used]), strict=True)
+    )
+
+
+def _check_one_cell(draft: Draft, logs: Mapping[str, Log]) -> None:
+    (main, first), *others = logs.items()
+    alone = fit([first], [3, 50])
+    for name, log in others:
+        soc = (log.charge_Ah - first.charge_Ah.min()) / alone.capacity_Ah
+        shared = (soc > 0.05) & (soc < 0.95)
+        expected_V = alone.voltage_V(log, soc[0])
+        # The drop under another kind of load is hard to foresee, so half is allowed
+        # for.
+        off_V = np.abs(expected_V - log.voltage_V) - 0.5 * np.abs(
+            expected_V - alone.open_V(soc)
+        )
+        allowed_V = _OTHER_CELL * np.median(alone.ocv_V) + 3 * alone.error_V
+        apart = shared.any() and np.median(off_V[shared]) > allowed_V
+        larger = soc.min() < -_OFF_SCALE and log.voltage_V.min() > first.voltage_V.min()
+        if apart or larger:
+            raise battnb.InputError(
+                f"{name} does not follow the model of {main}; all the files must be of"
+                " one cell, at one age and temperature"
+            )
+        if not shared.any():
+            draft.warn(
+                f"{name} shares no range of charge with {main}, so its place on the"
+                " scale is a guess."
+            )
+
+
+def _check_fit(draft: Draft, model: Model, logs: Sequence[Log]) -> None:
+    level_V = float(np.median(model.ocv_V))
+    if np.ptp(model.ocv_V) < _NARROWEST_OCV * level_V:
+        raise battnb.InputError(
+            "the logs cover too narrow a range of charge: the resting voltage only"
+            f" runs from {model.ocv_V[0]:.3f} to {model.ocv_V[-1]:.3f} V; if one test"
+            " is split over several files, give --join"
+        )
+    if model.error_V > _NO_FIT * level_V:
+        raise battnb.InputError(
+            f"no circuit fits these logs: the best is out by {1000 * model.error_V:.0f}"
+            " mV; check the current's sign and units with `battnb inspect`, and that"
+            " all the files are of one cell, at one age and temperature"
+        )
+    if model.error_V > _POOR_FIT * level_V:
+        draft.warn(
+            f"The fit is poor, at {1000 * model.error_V:.0f} mV. Are all the logs of"
+            " one cell, at one age and temperature?"
+        )
+    if (finest_s := np.median(logs[0].step_s[_steps(logs[0])])) > 3:
+        draft.warn(
+            f"The steps in current are logged every {finest_s:.3g} s, so R0 includes"
+            " all that is faster than that."
+        )
+    rested_s = sum(
+        log.step_s[np.abs(log.current_A) < 0.01 * model.capacity_Ah].sum()
+        for log in logs
+    )
+    if rested_s < 600:
+        draft.warn(
+            "The logs have hardly any rest, so the OCV is uncertain: it may hold some"
+            " of the drop under load."
+        )
+    if (gap_V := np.median(model.hysteresis_V)) > 0.005 * level_V:
+        draft.warn(
+            f"A charge lies about {1000 * gap_V:.0f} mV above a discharge. The circuit"
+            " has no such hysteresis: its one curve suits the mix of the two in the"
+            " main log."
+        )
+
+
+# %% tags=["method", "hide-input"]
+def _range_remark(draft: Draft, model: Model, lowest_V: float) -> str:
+    """Words for the answer, if the logs seem to stop short of full or empty.
+
+    That can be told only of a curve like one lithium-ion cell's, layered oxide or LFP.
+    """
+    low_V, level_V, high_V = model.open_V(np.array([0, 0.5, 1]))
+    flat = np.ptp(model.open_V(np.array([0.3, 0.7]))) < 0.12
+    full_V = (
+        4.08
+        if level_V > 3.45 and high_V < 4.45
+        else 3.35
+        if flat and 3.15 < level_V < 3.45
+        else None
+    )
+    if full_V is None:
+        draft.warn(
+            "0% and 100% are the emptiest and fullest points in the logs, at"
+            f" {low_V:.3g} and {high_V:.3g} V. Whether this cell or pack is empty and"
+            " full there cannot be told."
+        )
+        return ""
+    # Near empty the OCV bends down, and a load takes it far below its middle.
+    bends_by = 0.89 if lowest_V > 0.84 * level_V else 0.925
+    missed = {
+        "empty": low_V > bends_by * np.median(model.ocv_V),
+        "full": high_V < full_V,
+    }
+    if not any(missed.values()):
+        return ""
+    draft.warn(
+        "The logs do not seem to reach"
+        f" {' or '.join(end for end in missed if missed[end])}. The capacity, and the"
+        " SOC, describe only the range that they cover. A slow discharge from full to"
+        " empty, given as a second file, would extend it."
+    )
+    return ", which is only part of its range"
+
+
+def _offset_remark(draft: Draft, model: Model, log: Log) -> str:
+    """Words for the answer, if the current that is read at rest adds up."""
+    quiet = (
+        np.abs(log.current_A) < 0.05 * np.quantile(np.abs(log.current_A), 0.999)
+    ) & ~log.gap
+    if quiet.mean() <= 0.2:
+        return ""
+    rest_A = np.median(log.current_A[quiet])
+    steady = (
+        np.mean(np.abs(log.current_A[quiet] - rest_A) < 0.005 * model.capacity_Ah) > 0.8
+    )
+    rest_Ah = abs(np.diff(log.charge_Ah, prepend=log.charge_Ah[0])[quiet].sum())
+    if (
+        not steady
+        or min(rest_Ah, abs(rest_A) * log.step_s[quiet].sum() / 3600)
+        <= 0.02 * model.capacity_Ah
+    ):
+        return ""
+    draft.warn(
+        f"In the rests of the main log the current reads {1000 * rest_A:.3g} mA, which"
+        f" adds up to {rest_Ah:.2g} Ah. If that is the sensor's offset, the capacity is"
+        " wrong by at least as much: subtract it from the current, and leave out any"
+        " counter."
+    )
+    return ", unless its current sensor has an offset"
+
+
+def _best_thermal(
+    model: Model, logs: Sequence[Log], starts: Sequence[float]
+) -> Thermal | None:
+    """From the log whose temperature moves most, of those that the heat explains."""
+    best, rise_K = None, 0.0
+    for log, start in zip(logs, starts, strict=True):
+        found = measured_thermal(log, heat_W(model, log, start))
+        if found and np.nanstd(log.temperature_C) > rise_K:
+            best, rise_K = found, float(np.nanstd(log.temperature_C))
+    return best
+
+
+def _checked(values: Values) -> dict[str, Any]:
+    soc, pairs = (
+        values.numbers("soc", None),
+        len(values.numbers("tau_s", None, above=0)),
+    )
+    values.require(len(soc) > 1 and np.diff(soc).min() > 0, "its SOC does not rise")
+    values.require(
+        abs(soc[0]) + abs(soc[-1] - 1) < 1e-6, "its SOC does not run from 0 to 1"
+    )
+    values.require(0 < pairs < 10, "it needs one to nine pairs")
+    values.numbers("capacity_Ah", above=0)
+    ocv_V = values.numbers("ocv_V", len(soc))
+    values.require(
+        np.diff(ocv_V).min() > -1e-9 and ocv_V[-1] > max(ocv_V[0], 0),
+        "its OCV does not rise",
+    )
+    for name, shape in {
+        "r_ohm": [pairs + 1, len(soc)],
+        "hysteresis_V": [len(soc)],
+        "error_V": [],
+    }.items():
+        values.require(
+            np.min(values.numbers(name, *shape)) > -1e-9, f"{name} is negative"
+        )
+    for name in ("tested_V", "tested_A", "tested_C"):
+        ends = values.numbers(name, 2, optional=name == "tested_C")
+        values.require(ends is None or ends[0] <= ends[1], f"{name} is reversed")
+    if values.saved.get("thermal") is not None:
+        for name, least in {"air_C": -273, "cooling_W_K": 0, "heat_J_K": 0}.items():
+            values.numbers(f"thermal.{name}", above=least)
+    return {"thermal": None, "tested_C": None} | values.saved
+
+
+# %% tags=["method", "hide-input"]
+class Circuit:
+    """A cell's equivalent circuit: its OCV, a resistor and two RC pairs, over charge.
+
+    Attributes:
+        summary: What `fit` found, with its warnings. None before `fit`.
+    """
+
+    def __init__(self) -> None:
+        self.summary: Answer | None = None
+        self._values: dict[str, Any] = {}
+        self._source = "user"
+        self._warnings: list[str] = []  # those that bear on every use
+
+    @property
+    def model(self) -> Model:
+        """The fitted curves, and the time constants."""
+        if not self._values:
+            raise battnb.InputError(
+                "the circuit has no model yet: call fit with a pulse test, or load a"
+                " saved one"
+            )
+        return restored(self._values)
+
+    @property
+    def capacity_Ah(self) -> float:
+        """The range of charge that the tests covered, from 0% to 100%, in Ah."""
+        return float(self.model.capacity_Ah)
+
+    @property
+    def thermal(self) -> Thermal | None:
+        """The cooling and the heat capacity, if the cell's heat explained its
+        temperature.
+        """
+        found = self._values.get("thermal")
+        return (
+            Thermal(*(found[field.name] for field in fields(Thermal)))
+            if found
+            else None
+        )
+
+    def fit(self, data: Data) -> Self:
+        """Fit the circuit to tests of one cell, at one age and temperature.
+
+        Args:
+            data: A pulse test, or any log with rests and steps in current over a wide
+                range of charge. Further logs, such as a slow discharge, are optional.
+        """
+        draft = Draft(data)
+        draft.need_logs("a circuit")
+        with threadpool_limits(1):  # the matrices are small
+            named = _to_fit(draft)
+            _check_one_cell(draft, named)
+            logs, main = list(named.values()), next(iter(named))
+            model = identify(logs)
+            _check_fit(draft, model, logs)
+            zero_Ah = min(log.charge_Ah.min() for log in logs)
+            socs = [(log.charge_Ah - zero_Ah) / model.capacity_Ah for log in logs]
+            thermal = _best_thermal(model, logs, [soc[0] for soc in socs])
+        if thermal is None:
+            draft.warn(
+                "No cooling rate was fitted: the temperature is missing, or does not"
+                " follow the cell's heat clearly enough."
+            )
+        traces = {
+            name: _traced(draft, name, model, log, soc)
+            for name, log, soc in zip(named, logs, socs, strict=True)
+        }
+        values = as_values(model, thermal, logs)
+        remarks = _range_remark(draft, model, values["tested_V"][0]) + _offset_remark(
+            draft, model, logs[0]
+        )
+        self.summary = draft.answer(
+            f"The cell holds {model.capacity_Ah:.3g} Ah between resting voltages of"
+            f" {model.ocv_V[0]:.2f} and {model.ocv_V[-1]:.2f} V{remarks}, and has"
+            f" {number(1000 * model.resistances_ohm(0.5).sum())} mΩ under a lasting"
+            f" load at half charge. The model follows {main}, which it was fitted to,"
+            f" to {number(traces[main]['error_mV'], 2)} mV.",
+            traces=traces,
+        )
+        self._values, self._source, self._warnings = (
+            values,
+            draft.tables.source,
+            draft.provenance,
+        )
+        return self
+
+    def predict(self, data: Data) -> Answer:
+        """The `voltage` (V) under each log's current, about once a second.
+
+        `x` is in seconds from the log's first row, whose voltage gives the first SOC.
+        There is no interval: the sentence gives the error against the log's own
+        voltage.
+
+        Args:
+            data: Logs of this cell, best begun at rest.
+        """
+        model, draft = self.model, Draft(data)
+        draft.need_logs("a circuit")
+        logs = logs_of(draft.tables)
+
+        def simulated(name: str) -> dict[str, Any]:
+            log, start = logs[name], 0.5
+            for _ in range(3):  # the drop across R0 depends on the SOC that we seek
+                open_V = (
+                    log.voltage_V[0]
+                    - model.resistances_ohm(start)[0] * log.current_A[0]
+                )
+                start = float(np.interp(open_V, model.ocv_V, model.soc))
+            soc = start + (log.charge_Ah - log.charge_Ah[0]) / model.capacity_Ah
+            trace, level_V = (
+                _traced(draft, name, model, log, soc),
+                np.median(model.ocv_V),
+            )
+            usual_V = np.median(np.abs(trace["predicted_V"] - log.voltage_V))
+            if usual_V > 2 * _OTHER_CELL * level_V or np.ptp(soc) > 1 + 2 * _OFF_SCALE:
+                raise self._other_cell(name)
+            doubts = self._beyond_tests(log, soc)
+            if abs(log.current_A[0]) > 0.1 * model.capacity_Ah:
+                doubts.append("it begins under load, so its first SOC is a guess")
+            if trace["error_mV"] > 1000 * _NO_FIT * level_V:
+                doubts.append(
+                    "it does not follow the model well, and may be of another cell"
+                    " or age"
+                )
+            if doubts:
+                draft.warn(f"The voltage of {name} is less sure: {'; '.join(doubts)}.")
+            return trace
+
+        traces = draft.each(logs, simulated)
+        for warning in self._warnings:
+            draft.warn(warning)
+        worst = max(traces, key=lambda name: traces[name]["error_mV"])
+        whose = (
+            f"the worst of {len(traces)} logs, {worst}," if len(traces) > 1 else worst
+        )
+        sentence = (
+            f"From its current and first voltage alone, the circuit follows {whose} to"
+            f" {number(traces[worst]['error_mV'], 2)} mV (RMSE). That is a fair test"
+            " only if it was not fitted to that log."
+        )
+        return draft.answer(sentence, traces=traces)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as JSON, which `--model` takes too."""
+        save_model(self._values | asdict(self.model), _KIND, self._source, path)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Open a saved model.
+
+        Args:
+            path: A model's file, or the folder of the run that saved it.
+        """
+        loaded = cls()
+        loaded._values = _checked(Values(path, _KIND))
+        return loaded
+
+    def _other_cell(self, name: str) -> battnb.InputError:
+        low_V, high_V = self.model.ocv_V[[0, -1]]
+        return battnb.InputError(
+            f"{name} does not behave like the model's cell of {self.capacity_Ah:.3g} Ah"
+            f" and {low_V:.2f} to {high_V:.2f} V; check that the model is of this cell,"
+            " and the current's unit and sign with `battnb inspect`"
+        )
+
+    def _beyond_tests(self, log: Log, soc: Array) -> list[str]:
+        found, tested_C = [], self._values["tested_C"]
+        if (
+            np.quantile(np.abs(log.current_A), 0.99)
+            > 1.25 * np.abs(self._values["tested_A"]).max()
+        ):
+            found.append("its current is larger than any in the model's tests")
+        if tested_C is not None and np.isfinite(log.temperature_C).any():
+            usual_C = np.nanmedian(log.temperature_C)
+            if not tested_C[0] - 7 < usual_C < tested_C[1] + 10:
+                found.append(
+                    f"it is at {usual_C:.0f} °C, and the model was fitted near"
+                    f" {tested_C[0]:.0f} °C"
+                )
+        if np.mean((soc < -0.03) | (soc > 1.03)) > 0.02:
+            found.append(
+                "it goes beyond the range of charge that the model was fitted on"
+            )
+        return found
+
+
+def _traced(
+    draft: Draft, name: str, model: Model, log: Log, soc: Array
+) -> dict[str, Any]:
+    predicted_V = model.voltage_V(log, soc[0])
+    draft.add(name, "voltage", "V", log.time_s, [predicted_V, np.nan, np.nan])
+    error_mV = float(1000 * battnb.score("rmse", log.voltage_V, predicted_V))
+    return {"log": log, "soc": soc, "predicted_V": predicted_V, "error_mV": error_mV}
+
+
+# %% [markdown]
 # ## Exercises
 #
 # ```{exercise} The resistance on a datasheet, 5 minutes
@@ -850,14 +1595,21 @@ study.quote(
 
 # %% tags=["solution"]
 def pulse_resistance_ohm(model: Model, soc: float, seconds: float) -> float:
-    return float(model.resistances_ohm(soc) @ np.r_[1, 1 - np.exp(-seconds / model.tau_s)])
+    return float(
+        model.resistances_ohm(soc) @ np.r_[1, 1 - np.exp(-seconds / model.tau_s)]
+    )
 
 
 # %% tags=["check"]
-assert np.isclose(pulse_resistance_ohm(model, 0.5, 1e6), model.resistances_ohm(0.5).sum())
+assert np.isclose(
+    pulse_resistance_ohm(model, 0.5, 1e6), model.resistances_ohm(0.5).sum()
+)
 assert np.isclose(pulse_resistance_ohm(model, 0.5, 0), model.resistances_ohm(0.5)[0])
 print(
-    {f"{seconds} s": f"{1000 * pulse_resistance_ohm(model, 0.5, seconds):.0f} mΩ" for seconds in (1, 10, 100)}
+    {
+        f"{seconds} s": f"{1000 * pulse_resistance_ohm(model, 0.5, seconds):.0f} mΩ"
+        for seconds in (1, 10, 100)
+    }
 )
 
 # %% [markdown]
@@ -878,7 +1630,9 @@ print(
 
 # %% tags=["solution"]
 def recounted(log: Log) -> Log:
-    return replace(log, charge_Ah=np.cumsum(log.current_A * log.step_s * ~log.gap) / 3600)
+    return replace(
+        log, charge_Ah=np.cumsum(log.current_A * log.step_s * ~log.gap) / 3600
+    )
 
 
 # %% tags=["check"]
@@ -909,9 +1663,16 @@ def most_current_A(model: Model, soc: float, floor_V: float) -> float:
 
 # %% tags=["check"]
 pull_A, ticks_s = most_current_A(model, 0.5, 3.0), np.arange(11.0)
-pull = Log(ticks_s, 0 * ticks_s, np.full(11, -pull_A), 0 * ticks_s, 0 * ticks_s, ticks_s < 0)
+pull = Log(
+    ticks_s, 0 * ticks_s, np.full(11, -pull_A), 0 * ticks_s, 0 * ticks_s, ticks_s < 0
+)
 assert np.isclose(model.voltage_V(pull, 0.5)[-1], 3.0)
-print({f"{soc:.0%}": f"{most_current_A(model, soc, 2.5):.0f} A" for soc in (0.05, 0.2, 0.8)})
+print(
+    {
+        f"{soc:.0%}": f"{most_current_A(model, soc, 2.5):.0f} A"
+        for soc in (0.05, 0.2, 0.8)
+    }
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -933,15 +1694,16 @@ print({f"{soc:.0%}": f"{most_current_A(model, soc, 2.5):.0f} A" for soc in (0.05
 # %% tags=["solution"]
 def warmed_V(model: Model, log: Log, per_K: float) -> Array:
     open_V = model.open_V(1 + log.charge_Ah / model.capacity_Ah)
-    return open_V + (model.voltage_V(log) - open_V) * np.exp(-per_K * (log.temperature_C - 25))
+    return open_V + (model.voltage_V(log) - open_V) * np.exp(
+        -per_K * (log.temperature_C - 25)
+    )
 
 
 # %% tags=["check"]
 assert np.allclose(warmed_V(model, hardest, 0.0), model.voltage_V(hardest))
 for per_K in (0.0, 0.01, 0.03):
-    print(
-        f"{per_K}: {1000 * battnb.score('rmse', hardest.voltage_V, warmed_V(model, hardest, per_K)):.0f} mV on US06"
-    )
+    error_V = battnb.score("rmse", hardest.voltage_V, warmed_V(model, hardest, per_K))
+    print(f"{per_K}: {1000 * error_V:.0f} mV on US06")
 
 # %% [markdown]
 # ```{solution-end}
@@ -954,19 +1716,31 @@ study.quote(
         method: study.value("drives", "panasonic", method, "rmse")
         for method in ("ocv_only", "no_pairs", "one_pair")
     },
-    **{f"cv_{subject}": study.value("cv_start", subject, "improved") for subject in CELLS},
-    **{f"peak_{subject}": study.value("peak_temperature", subject, "improved") for subject in CELLS},
-    still_air_C=table.query("subject == 'panasonic' and method == 'still_air'")["predicted"].mean(),
-    reached_C=table.query("subject == 'panasonic' and method == 'still_air'")["measured"].mean(),
+    **{
+        f"cv_{subject}": study.value("cv_start", subject, "improved")
+        for subject in CELLS
+    },
+    **{
+        f"peak_{subject}": study.value("peak_temperature", subject, "improved")
+        for subject in CELLS
+    },
+    still_air_C=table.query("subject == 'panasonic' and method == 'still_air'")[
+        "predicted"
+    ].mean(),
+    reached_C=table.query("subject == 'panasonic' and method == 'still_air'")[
+        "measured"
+    ].mean(),
     cooling=thermal.cooling_W_K,
     heat_capacity=thermal.heat_J_K,
     lfp_worst_K=table.query(
-        "test == 'charge_4C' and method == 'improved' and experiment == 'peak_temperature'"
+        "test == 'charge_4C' and method == 'improved' and experiment =="
+        " 'peak_temperature'"
     )
     .eval("predicted - measured")
     .item(),
     lfp_taken=bench["a123/charge_1C"].charge_Ah[-1],
-    lfp_room=lfp.capacity_Ah * (1 - traces["a123/charge_1C", "improved"]["soc"].iloc[0]),
+    lfp_room=lfp.capacity_Ah
+    * (1 - traces["a123/charge_1C", "improved"]["soc"].iloc[0]),
 )
 study.require(["drives"], CELLS, ["improved"], ["rmse"])
 study.require(["cv_start", "peak_temperature"], CELLS, ["improved"], ["mae"])

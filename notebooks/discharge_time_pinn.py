@@ -69,7 +69,9 @@ from battnb.study import diagrams, plots, verdicts
 from battnb.study.plots import ROLES
 
 if min(seeds, epochs) < 1 or physics_weight < 0:
-    raise battnb.InputError("seeds and epochs must be at least 1, and physics_weight cannot be negative")
+    raise battnb.InputError(
+        "seeds and epochs must be at least 1, and physics_weight cannot be negative"
+    )
 torch.set_num_threads(1)  # whole trainings are shared among the cores instead
 seeds, epochs = (1, 2) if quick else (seeds, epochs)
 steps_each = 12 if quick else 25  # solver steps in a discharge of mean length
@@ -110,32 +112,54 @@ class Discharge:
 
     @property
     def energy_Wh(self) -> Array:
-        return cumulative_trapezoid(self.load_A * self.voltage_V, self.time_s, initial=0) / 3600
+        return (
+            cumulative_trapezoid(self.load_A * self.voltage_V, self.time_s, initial=0)
+            / 3600
+        )
 
     def latest(self, at_s: Array) -> NDArray[np.intp]:
-        """The last sample at or before each time. Interpolating would peek at the next one."""
+        """The last sample at or before each time.
+
+        Interpolating would peek at the next one.
+        """
         return np.searchsorted(self.time_s, at_s, side="right") - 1
 
 
-def discharges_of(tables: battnb.Tables, by: str = "cell", every: int = 1) -> list[Discharge]:
-    """Each complete discharge, from load on to its end point. `by` names the column of cells to group on."""
+def discharges_of(
+    tables: battnb.Tables, by: str = "cell", every: int = 1
+) -> list[Discharge]:
+    """Each complete discharge, from load on to its end point.
+
+    `by` names the column of cells to group on.
+    """
     found, groups = [], dict(zip(tables.cells["cell"], tables.cells[by], strict=True))
     for name, samples in tables.samples.groupby("cell", observed=True, sort=False):
         step, time_s, voltage_V, current_A = (
-            samples[key].to_numpy() for key in ("step", "time_s", "voltage_V", "current_A")
+            samples[key].to_numpy()
+            for key in ("step", "time_s", "voltage_V", "current_A")
         )
         cycles = tables.cycles[tables.cycles["cell"] == name].dropna(
             subset=["capacity_Ah", "start_s", "end_s"]
         )
         for cycle in cycles[::every].itertuples():
             rows = np.arange(
-                *np.searchsorted(step, np.array([cycle.discharge_step, cycle.discharge_step + 1], step.dtype))
+                *np.searchsorted(
+                    step,
+                    np.array(
+                        [cycle.discharge_step, cycle.discharge_step + 1], step.dtype
+                    ),
+                )
             )
             rows = rows[(time_s[rows] >= cycle.start_s) & (time_s[rows] <= cycle.end_s)]
             if len(rows) > 2:
                 elapsed_s = time_s[rows] - time_s[rows[0]]
-                volts, load_A = np.array([voltage_V[rows], -current_A[rows]], np.float32)  # saves memory
-                found.append(Discharge(name, groups[name], cycle.cycle, elapsed_s, volts, load_A))
+                # Saves memory.
+                volts, load_A = np.array(
+                    [voltage_V[rows], -current_A[rows]], np.float32
+                )
+                found.append(
+                    Discharge(name, groups[name], cycle.cycle, elapsed_s, volts, load_A)
+                )
     return found
 
 
@@ -146,18 +170,25 @@ def durations_s(discharges: Sequence[Discharge]) -> Array:
 
 def _load_changes(discharges: Sequence[Discharge]) -> bool:
     """Whether the load of a typical discharge varies by over a fifth of its mean."""
-    return bool(np.median([each.load_A.std() / each.load_A.mean() for each in discharges]) > 0.2)
+    return bool(
+        np.median([each.load_A.std() / each.load_A.mean() for each in discharges]) > 0.2
+    )
 
 
 def hold_out(
     discharges: Sequence[Discharge], folds: int | None = None
 ) -> list[tuple[list[Discharge], list[Discharge]]]:
-    """(training, test) pairs that deal whole groups into folds; by default one group each."""
+    """(training, test) pairs that deal whole groups into folds; by default one group
+    each.
+    """
     groups = list(dict.fromkeys(each.group for each in discharges))
     count = min(folds or len(groups), len(groups))
     held = [set(groups[first::count]) for first in range(count)]
     return [
-        ([d for d in discharges if d.group not in out], [d for d in discharges if d.group in out])
+        (
+            [d for d in discharges if d.group not in out],
+            [d for d in discharges if d.group in out],
+        )
         for out in held
     ]
 
@@ -165,7 +196,9 @@ def hold_out(
 # %%
 severson = discharges_of(study.load("severson"), every=20 if quick else 1)
 nasa = discharges_of(study.load("nasa"), every=6 if quick else 1)
-panasonic = discharges_of(study.load("panasonic"), by="group")[slice(3, 6) if quick else slice(None)]
+panasonic = discharges_of(study.load("panasonic"), by="group")[
+    slice(3, 6) if quick else slice(None)
+]
 
 trained_on = [each for each in severson if "train" in each.cell]
 splits = {
@@ -173,12 +206,16 @@ splits = {
     "nasa": hold_out(nasa),
     "panasonic": hold_out(panasonic),
 }
-tested = {bed: [each for _, test in pairs for each in test] for bed, pairs in splits.items()}
+tested = {
+    bed: [each for _, test in pairs for each in test] for bed, pairs in splits.items()
+}
 
 # %% tags=["hide-input"]
 figure, axes = plots.panels(3, 1, 6.4)
 for ax, (bed, shown) in zip(
-    axes, {"severson": severson, "nasa": nasa, "panasonic": panasonic}.items(), strict=True
+    axes,
+    {"severson": severson, "nasa": nasa, "panasonic": panasonic}.items(),
+    strict=True,
 ):
     ranked = sorted(shown, key=lambda each: each.duration_s)
     for place in np.linspace(0.02, 0.98, 2 if bed == "panasonic" else 15):
@@ -186,14 +223,19 @@ for ax, (bed, shown) in zip(
         ax.plot(one.time_s / 60, one.voltage_V, lw=0.6, alpha=0.7, **ROLES["measured"])
     low, high = np.percentile(durations_s(shown) / 60, [1, 99])
     ax.set(
-        title=f"{study.label(bed)}: {len(shown):,} discharges, of {low:.0f} to {high:.0f} minutes",
+        title=(
+            f"{study.label(bed)}: {len(shown):,} discharges, of {low:.0f} to {high:.0f}"
+            " minutes"
+        ),
         xlabel="Time (min)",
         ylabel="Voltage (V)",
     )
 study.figure(
     figure,
-    "The paper's discharges are almost all alike. The other two beds hold the variety that makes the question hard.",
-    "Voltage against time for a sample of the discharges in each of the three test beds.",
+    "The paper's discharges are almost all alike. The other two beds hold the variety"
+    " that makes the question hard.",
+    "Voltage against time for a sample of the discharges in each of the three test"
+    " beds.",
 )
 
 # %% [markdown]
@@ -222,12 +264,16 @@ study.figure(
 
 # %% tags=["method"]
 STAGES = np.arange(0.05, 1, 0.1)
-# A predictor maps discharges and elapsed times, shaped (discharges, questions), to the seconds that remain.
+# A predictor maps discharges and elapsed times, shaped (discharges, questions), to the
+# seconds that remain.
 Predictor = Callable[[Sequence[Discharge], Array], Array]
 
 
 def random_times_s(discharges: Sequence[Discharge], at_least: int = 4000) -> Array:
-    """Times to learn from. At the ten test stages, a model could learn to recognise the stage."""
+    """Times to learn from.
+
+    At the ten test stages, a model could learn to recognise the stage.
+    """
     shape = (len(discharges), max(10, at_least // len(discharges)))
     return durations_s(discharges) * np.random.default_rng(0).uniform(0.01, 1, shape)
 
@@ -243,16 +289,22 @@ def clock(training: Sequence[Discharge]) -> Predictor:
 def previous_cycle(training: Sequence[Discharge]) -> Predictor:
     def predict(discharges: Sequence[Discharge], at_s: Array) -> Array:
         before_s = (
-            pd.Series(durations_s(discharges)[:, 0]).groupby([each.cell for each in discharges]).shift()
+            pd.Series(durations_s(discharges)[:, 0])
+            .groupby([each.cell for each in discharges])
+            .shift()
         )
-        return (before_s.fillna(durations_s(training).mean()).to_numpy()[:, None] - at_s).clip(min=0)
+        return (
+            before_s.fillna(durations_s(training).mean()).to_numpy()[:, None] - at_s
+        ).clip(min=0)
 
     return predict
 
 
 # %% tags=["method", "hide-input"]
 def readings(discharges: Sequence[Discharge], at_s: Array) -> Array:
-    """Time, voltage, load, charge and energy at the latest sample, and two earlier voltages."""
+    """Time, voltage, load, charge and energy at the latest sample, and two earlier
+    voltages.
+    """
     rows = []
     for each, times_s in zip(discharges, at_s, strict=True):
         now, lately, halfway = (each.latest(share * times_s) for share in (1, 0.9, 0.5))
@@ -272,9 +324,13 @@ def readings(discharges: Sequence[Discharge], at_s: Array) -> Array:
 
 
 def energy(training: Sequence[Discharge], prior_s: float = 0.0) -> Predictor:
-    """`prior_s` pretends that so many seconds at the usual power have been seen already."""
+    """`prior_s` pretends that so many seconds at the usual power have been seen
+    already.
+    """
     usable_Wh = np.mean([each.energy_Wh[-1] for each in training])
-    usual_Wh_per_s = np.median([each.energy_Wh[-1] / each.duration_s for each in training])
+    usual_Wh_per_s = np.median(
+        [each.energy_Wh[-1] / each.duration_s for each in training]
+    )
 
     def predict(discharges: Sequence[Discharge], at_s: Array) -> Array:
         used_Wh = readings(discharges, at_s)[..., 4]
@@ -284,7 +340,9 @@ def energy(training: Sequence[Discharge], prior_s: float = 0.0) -> Predictor:
     return predict
 
 
-def boosted_trees(features: Array, wanted: Array, seed: int = 0, trees: int = 300) -> XGBRegressor:
+def boosted_trees(
+    features: Array, wanted: Array, seed: int = 0, trees: int = 300
+) -> XGBRegressor:
     model = XGBRegressor(
         objective="reg:absoluteerror",
         n_estimators=trees,
@@ -299,28 +357,42 @@ def boosted_trees(features: Array, wanted: Array, seed: int = 0, trees: int = 30
 
 
 def ask_trees(model: XGBRegressor, features: Array) -> Array:
-    return model.predict(features.reshape(-1, features.shape[-1])).reshape(features.shape[:-1]).clip(min=0)
+    return (
+        model.predict(features.reshape(-1, features.shape[-1]))
+        .reshape(features.shape[:-1])
+        .clip(min=0)
+    )
 
 
 def spread_out(discharges: Sequence[Discharge], most: int) -> list[Discharge]:
     """At most so many discharges, evenly through the list."""
-    return [discharges[i] for i in np.unique(np.linspace(0, len(discharges) - 1, most).round().astype(int))]
+    return [
+        discharges[i]
+        for i in np.unique(
+            np.linspace(0, len(discharges) - 1, most).round().astype(int)
+        )
+    ]
 
 
 def raw_xgboost(training: Sequence[Discharge], trees: int = 300) -> Predictor:
     sample = spread_out(training, 1000)
     times_s = random_times_s(sample)
-    model = boosted_trees(readings(sample, times_s), durations_s(sample) - times_s, trees=trees)
+    model = boosted_trees(
+        readings(sample, times_s), durations_s(sample) - times_s, trees=trees
+    )
     return lambda discharges, at_s: ask_trees(model, readings(discharges, at_s))
 
 
 # %% tags=["hide-input"]
 trees = 30 if quick else 300
-minutes: dict[tuple[str, str], Array] = {}  # (bed, method) to predictions, shaped (runs, discharges, stages)
+# (bed, method) to predictions, shaped (runs, discharges, stages).
+minutes: dict[tuple[str, str], Array] = {}
 actual = {bed: durations_s(test) * (1 - STAGES) / 60 for bed, test in tested.items()}
 
 
-def record(bed: str, method: str, predicted_s: Array, bounds_s: Sequence[Array] = ()) -> None:
+def record(
+    bed: str, method: str, predicted_s: Array, bounds_s: Sequence[Array] = ()
+) -> None:
     runs = minutes[bed, method] = np.reshape(predicted_s, (-1, *actual[bed].shape)) / 60
     lower, upper = [bound.ravel() / 60 for bound in bounds_s] or (None, None)
     study.record(
@@ -346,11 +418,17 @@ BASELINES: dict[str, Callable[[Sequence[Discharge]], Predictor]] = {
     "raw_xgboost": partial(raw_xgboost, trees=trees),
 }
 for (bed, pairs), (method, fit) in product(splits.items(), BASELINES.items()):
-    if (bed, method) != ("panasonic", "previous_cycle"):  # each drive has no earlier one of its kind
+    # Each drive has no earlier one of its kind.
+    if (bed, method) != ("panasonic", "previous_cycle"):
         record(
             bed,
             method,
-            np.vstack([fit(training)(test, durations_s(test) * STAGES) for training, test in pairs]),
+            np.vstack(
+                [
+                    fit(training)(test, durations_s(test) * STAGES)
+                    for training, test in pairs
+                ]
+            ),
         )
 
 # %% tags=["hide-input"]
@@ -383,15 +461,23 @@ study.compare(
 
 # %% tags=["hide-input"]
 study.diagram(
-    diagrams.circuit("OCV($Q$)", "$R_0$", [("$R_1$", "$C_1$"), ("$R_2$", "$C_2$")], discharging=True),
+    diagrams.circuit(
+        "OCV($Q$)", "$R_0$", [("$R_1$", "$C_1$"), ("$R_2$", "$C_2$")], discharging=True
+    ),
     "The equivalent circuit. The voltages across the two pairs are V₁ and V₂.",
-    "A source of voltage in series with a resistor and two pairs of a resistor and a capacitor in parallel.",
+    "A source of voltage in series with a resistor and two pairs of a resistor and a"
+    " capacitor in parallel.",
 )
 study.diagram(
     diagrams.flow(
         {
             "load": (0.1, 0.2, "the load\nso far", "measured"),
-            "network": (0.42, 0.2, "2. network and solver:\nthe path of the state", "paper"),
+            "network": (
+                0.42,
+                0.2,
+                "2. network and solver:\nthe path of the state",
+                "paper",
+            ),
             "trees": (0.84, 0.2, "4. nine statistics\nand boosted trees", "paper"),
             "circuit": (0.1, 0.82, "1. circuit", "paper"),
             "loss": (0.42, 0.82, "3. loss, in training:\nvoltage and physics", "paper"),
@@ -406,7 +492,8 @@ study.diagram(
         ],
     ),
     "The pipeline. The measured voltage enters only the loss, and never a prediction.",
-    "The load, the circuit and the loss feed a network, whose path goes through statistics and trees to the time left.",
+    "The load, the circuit and the loss feed a network, whose path goes through"
+    " statistics and trees to the time left.",
 )
 
 
@@ -423,11 +510,17 @@ class Circuit:
     def rates(self, state: Tensor, load_A: Tensor) -> Tensor:
         """dh/dt, for states shaped (..., 3)."""
         load_A = load_A[..., None].expand(*state.shape[:-1], 1)
-        pairs = (load_A * state.new_tensor(self.r_ohm) - state[..., 1:]) / state.new_tensor(self.tau_s)
+        pairs = (
+            load_A * state.new_tensor(self.r_ohm) - state[..., 1:]
+        ) / state.new_tensor(self.tau_s)
         return torch.cat([-load_A / 3600, pairs], dim=-1)
 
     def voltage(self, state: Tensor, load_A: Tensor) -> Tensor:
-        knots, ocv, charge = state.new_tensor(self.knots_Ah), state.new_tensor(self.ocv_V), state[..., 0]
+        knots, ocv, charge = (
+            state.new_tensor(self.knots_Ah),
+            state.new_tensor(self.ocv_V),
+            state[..., 0],
+        )
         inside = charge.clamp(knots[0], knots[-1])
         left = (torch.bucketize(inside.detach().contiguous(), knots) - 1).clamp(min=0)
         open_V = ocv[left] + (inside - knots[left]) * (ocv.diff() / knots.diff())[left]
@@ -448,7 +541,10 @@ class Circuit:
 # %% tags=["method", "hide-input"]
 @dataclass
 class Steps:
-    """Discharges on coarse time grids. Each array is (discharges, steps), and describes the end of a step."""
+    """Discharges on coarse time grids.
+
+    Each array is (discharges, steps), and describes the end of a step.
+    """
 
     step_s: Array
     load_A: Array  # the mean over the step
@@ -458,20 +554,34 @@ class Steps:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def coarsen(discharges: Sequence[Discharge], tick_s: float, average: bool = False) -> Steps:
-    """`average` takes each step's mean voltage, which suits a load that changes within a step."""
+def coarsen(
+    discharges: Sequence[Discharge], tick_s: float, average: bool = False
+) -> Steps:
+    """`average` takes each step's mean voltage, which suits a load that changes within
+    a step.
+    """
     columns = []
     for each in discharges:
         nodes = np.unique(
             np.append(
-                np.searchsorted(each.time_s, np.arange(0, each.duration_s, tick_s)), len(each.time_s) - 1
+                np.searchsorted(each.time_s, np.arange(0, each.duration_s, tick_s)),
+                len(each.time_s) - 1,
             )
         )
         step_s = np.diff(each.time_s[nodes])
         voltage_V = each.voltage_V[nodes[1:]]
         if average:
-            voltage_V = np.diff(cumulative_trapezoid(each.voltage_V, each.time_s, initial=0)[nodes]) / step_s
-        columns.append(np.array([step_s, 3600 * np.diff(each.charge_Ah[nodes]) / step_s, voltage_V]))
+            voltage_V = (
+                np.diff(
+                    cumulative_trapezoid(each.voltage_V, each.time_s, initial=0)[nodes]
+                )
+                / step_s
+            )
+        columns.append(
+            np.array(
+                [step_s, 3600 * np.diff(each.charge_Ah[nodes]) / step_s, voltage_V]
+            )
+        )
     padded = np.zeros((3, len(columns), max(each.shape[1] for each in columns)))
     for row, column in enumerate(columns):
         padded[:, row, : column.shape[1]] = column
@@ -485,33 +595,58 @@ def coarsen(discharges: Sequence[Discharge], tick_s: float, average: bool = Fals
 
 # %% tags=["method", "hide-input"]
 def rc_response_A(steps: Steps, tau_s: float) -> Array:
-    """V_i / R_i after each step: the exact solution while the load is constant within a step."""
+    """V_i / R_i after each step: the exact solution while the load is constant within a
+    step.
+    """
     response, level = np.empty_like(steps.load_A), np.zeros(len(steps.load_A))
-    for k, (step_s, load_A) in enumerate(zip(steps.step_s.T, steps.load_A.T, strict=True)):
+    for k, (step_s, load_A) in enumerate(
+        zip(steps.step_s.T, steps.load_A.T, strict=True)
+    ):
         level = response[:, k] = load_A + (level - load_A) * np.exp(-step_s / tau_s)
     return response
 
 
-def fit_circuit(steps: Steps, tick_s: float, knots: int = 25, prior_weight: float = 1e-3) -> Circuit:
+def fit_circuit(
+    steps: Steps, tick_s: float, knots: int = 25, prior_weight: float = 1e-3
+) -> Circuit:
     real = steps.step_s > 0
     used_Ah = np.cumsum(steps.load_A * steps.step_s, axis=1) / 3600
     capacity_Ah = float(np.median(used_Ah[:, -1]))
-    grid = (1 - np.cos(np.linspace(0, np.pi, knots))) / 2  # crowded at the ends, where the OCV bends
-    ramps = (((1 - used_Ah / used_Ah[:, -1:])[real][:, None] - grid[:-1]) / np.diff(grid)).clip(0, 1)
-    # What the data cannot decide, a weak prior does: each resistor drops 50 mV, and the OCV is smooth.
-    typical_A, pull = np.abs(steps.load_A[real]).mean(), np.sqrt(prior_weight * real.sum())
+    # Crowded at the ends, where the OCV bends.
+    grid = (1 - np.cos(np.linspace(0, np.pi, knots))) / 2
+    ramps = (
+        ((1 - used_Ah / used_Ah[:, -1:])[real][:, None] - grid[:-1]) / np.diff(grid)
+    ).clip(0, 1)
+    # What the data cannot decide, a weak prior does: each resistor drops 50 mV, and the
+    # OCV is smooth.
+    typical_A, pull = (
+        np.abs(steps.load_A[real]).mean(),
+        np.sqrt(prior_weight * real.sum()),
+    )
     prior = pull * np.diag([0, *[0.1] * (knots - 1), *[typical_A] * 3])
-    wanted = np.concatenate([steps.voltage_V[real], pull * np.array([0] * knots + [0.05] * 3)])
+    wanted = np.concatenate(
+        [steps.voltage_V[real], pull * np.array([0] * knots + [0.05] * 3)]
+    )
 
     def solve(log_tau: Array) -> tuple[Array, float]:
-        loads = [steps.load_A, *(rc_response_A(steps, tau_s) for tau_s in np.exp(log_tau))]
-        columns = np.column_stack([np.ones(len(ramps)), ramps, *(-each[real] for each in loads)])
+        loads = [
+            steps.load_A,
+            *(rc_response_A(steps, tau_s) for tau_s in np.exp(log_tau)),
+        ]
+        columns = np.column_stack(
+            [np.ones(len(ramps)), ramps, *(-each[real] for each in loads)]
+        )
         return nnls(np.vstack([columns, prior]), wanted)
 
-    # A pair that settles within one step acts as part of R0, and would make the solver unstable.
+    # A pair that settles within one step acts as part of R0, and would make the solver
+    # unstable.
     bounds = np.log(tick_s * np.array([[1, 3], [3, 10]]))
     best = minimize(
-        lambda log_tau: solve(log_tau)[1], bounds.mean(axis=1), method="Nelder-Mead", bounds=bounds, tol=1e-3
+        lambda log_tau: solve(log_tau)[1],
+        bounds.mean(axis=1),
+        method="Nelder-Mead",
+        bounds=bounds,
+        tol=1e-3,
     ).x
     weights = solve(best)[0]
     return Circuit(
@@ -547,7 +682,12 @@ setup = setups["severson"]
 study.table(
     pd.DataFrame(
         {
-            study.label(bed): [s.tick_s, 1000 * s.circuit.r0_ohm, *1000 * s.circuit.r_ohm, *s.circuit.tau_s]
+            study.label(bed): [
+                s.tick_s,
+                1000 * s.circuit.r0_ohm,
+                *1000 * s.circuit.r_ohm,
+                *s.circuit.tau_s,
+            ]
             for bed, s in setups.items()
         },
         index=["tick (s)", "R0 (mΩ)", "R1 (mΩ)", "R2 (mΩ)", "τ1 (s)", "τ2 (s)"],
@@ -578,9 +718,15 @@ class Network(torch.nn.Module):
     def __init__(self, capacity_Ah: float, typical_A: float, tick_s: float) -> None:
         super().__init__()
         linear, tanh = torch.nn.Linear, torch.nn.Tanh
-        self.layers = torch.nn.Sequential(linear(4, 128), tanh(), linear(128, 128), tanh(), linear(128, 3))
-        self.input_unit = torch.tensor([capacity_Ah, 0.1, 0.1, typical_A], dtype=torch.float32)
-        self.rate_unit = torch.tensor([typical_A / 3600, 0.01 / tick_s, 0.01 / tick_s], dtype=torch.float32)
+        self.layers = torch.nn.Sequential(
+            linear(4, 128), tanh(), linear(128, 128), tanh(), linear(128, 3)
+        )
+        self.input_unit = torch.tensor(
+            [capacity_Ah, 0.1, 0.1, typical_A], dtype=torch.float32
+        )
+        self.rate_unit = torch.tensor(
+            [typical_A / 3600, 0.01 / tick_s, 0.01 / tick_s], dtype=torch.float32
+        )
 
     def forward(self, state: Tensor, load_A: Tensor) -> Tensor:
         signal = torch.cat([state, load_A.expand(state.shape[:-1])[..., None]], dim=-1)
@@ -605,22 +751,30 @@ def tensor(values: Array) -> Tensor:
 
 
 def integrate(rates: Rates, start: Tensor, step_s: Tensor, load_A: Tensor) -> Tensor:
-    """From (networks, discharges, 3) to (networks, discharges, steps + 1, 3), with the start first."""
+    """From (networks, discharges, 3) to (networks, discharges, steps + 1, 3), with the
+    start first.
+    """
 
     def per_step(s: Tensor, state: Tensor) -> Tensor:
         k = int(s)
         return step_s[..., k, None] * rates(state, load_A[..., k])
 
     grid = torch.arange(step_s.shape[-1] + 1, dtype=start.dtype)
-    # `perturb` keeps RK4's last evaluation just inside its step, before the load changes.
-    return odeint(per_step, start, grid, method="rk4", options={"perturb": True}).movedim(0, -2)
+    # `perturb` keeps RK4's last evaluation just inside its step, before the load
+    # changes.
+    return odeint(
+        per_step, start, grid, method="rk4", options={"perturb": True}
+    ).movedim(0, -2)
 
 
 def simulate(rates: Rates, circuit: Circuit, steps: Steps, networks: int = 1) -> Tensor:
     """From full and at rest, unless the steps bring their own `start`."""
     start = tensor(getattr(steps, "start", np.array([circuit.capacity_Ah, 0, 0])))
     return integrate(
-        rates, start.expand(networks, len(steps.step_s), 3), tensor(steps.step_s), tensor(steps.load_A)
+        rates,
+        start.expand(networks, len(steps.step_s), 3),
+        tensor(steps.step_s),
+        tensor(steps.load_A),
     )
 
 
@@ -640,15 +794,25 @@ def simulate(rates: Rates, circuit: Circuit, steps: Steps, networks: int = 1) ->
 
 # %% tags=["method"]
 def losses(networks: Any, circuit: Circuit, steps: Steps) -> Tensor:
-    """Mean squares, shaped (networks, 3): the voltage error, the printed term and the circuit term."""
+    """Mean squares, shaped (networks, 3): the voltage error, the printed term and the
+    circuit term.
+    """
     states = simulate(networks, circuit, steps, getattr(networks, "count", 1))
     real = torch.as_tensor(steps.step_s > 0)
     now, before = states[:, :, 1:][:, real], states[:, :, :-1][:, real]
-    step_s, load_A, voltage_V = (tensor(each)[real] for each in (steps.step_s, steps.load_A, steps.voltage_V))
+    step_s, load_A, voltage_V = (
+        tensor(each)[real] for each in (steps.step_s, steps.load_A, steps.voltage_V)
+    )
     rates = networks(now, load_A)
     misfit = (circuit.voltage(now, load_A) - voltage_V).square()
-    printed = (((now - before) / step_s[:, None] - rates) / networks.rate_unit).square().sum(dim=-1)
-    physical = ((rates - circuit.rates(now, load_A)) / networks.rate_unit).square().sum(dim=-1)
+    printed = (
+        (((now - before) / step_s[:, None] - rates) / networks.rate_unit)
+        .square()
+        .sum(dim=-1)
+    )
+    physical = (
+        ((rates - circuit.rates(now, load_A)) / networks.rate_unit).square().sum(dim=-1)
+    )
     return torch.stack([misfit, printed, physical], dim=-1).mean(dim=1)
 
 
@@ -662,10 +826,21 @@ untrained = Network(setup.circuit.capacity_Ah, 4.4, setup.tick_s)
 ticks_s = setup.tick_s * np.array([0.25, 0.5, 1, 2, 4])
 with torch.no_grad():
     terms = np.array(
-        [losses(untrained, setup.circuit, coarsen(trained_on[:4], tick_s))[0].numpy() for tick_s in ticks_s]
+        [
+            losses(untrained, setup.circuit, coarsen(trained_on[:4], tick_s))[0].numpy()
+            for tick_s in ticks_s
+        ]
     )
 order = np.polyfit(np.log(ticks_s), np.log(terms[:, 1]), 1)[0]
-study.note("physics_term", "untrained", "as_printed", "order_in_step", "", order, study.sources["severson"])
+study.note(
+    "physics_term",
+    "untrained",
+    "as_printed",
+    "order_in_step",
+    "",
+    order,
+    study.sources["severson"],
+)
 
 # %% tags=["hide-input"]
 figure, ax = plots.panels()
@@ -676,8 +851,9 @@ plots.plain_log_ticks(ax.xaxis)
 plots.legend(figure)
 study.figure(
     figure,
-    f"For a random network the printed term is tiny, and shrinks as the step to the power {order:.1f}: it is the error "
-    "of a finite difference. The circuit term stays large, as it should.",
+    "For a random network the printed term is tiny, and shrinks as the step to the"
+    f" power {order:.1f}: it is the error of a finite difference. The circuit term"
+    " stays large, as it should.",
     "The two physics terms of an untrained network, against the solver's time step.",
 )
 
@@ -693,7 +869,12 @@ study.figure(
 
 # %% tags=["method"]
 def train_one(
-    network: Network, circuit: Circuit, steps: Steps, weights: Tensor, epochs: int, seed: int = 0
+    network: Network,
+    circuit: Circuit,
+    steps: Steps,
+    weights: Tensor,
+    epochs: int,
+    seed: int = 0,
 ) -> None:
     """`weights` are those of the three terms in `losses`."""
     optimiser = torch.optim.Adam(network.parameters(), lr=0.001)
@@ -710,12 +891,24 @@ def train_one(
 
 # %% tags=["hide-input"]
 student, few, started_s = deepcopy(untrained), min(epochs, 25), time.perf_counter()
-train_one(student, setup.circuit, setup.steps, torch.tensor([1, physics_weight, 0]), few)
+train_one(
+    student, setup.circuit, setup.steps, torch.tensor([1, physics_weight, 0]), few
+)
 network_s = (time.perf_counter() - started_s) * epochs / few
 unseen = coarsen(tested["severson"][:1], setup.tick_s)
 figure, ax = plots.panels()
-ax.plot(unseen.step_s[0].cumsum() / 60, unseen.voltage_V[0], "o", ms=4, label="measured", **ROLES["measured"])
-for network, label, role in [(untrained, "untrained", "baseline"), (student, f"after {few} epochs", "paper")]:
+ax.plot(
+    unseen.step_s[0].cumsum() / 60,
+    unseen.voltage_V[0],
+    "o",
+    ms=4,
+    label="measured",
+    **ROLES["measured"],
+)
+for network, label, role in [
+    (untrained, "untrained", "baseline"),
+    (student, f"after {few} epochs", "paper"),
+]:
     with torch.no_grad():
         volts = setup.circuit.voltage(
             simulate(network, setup.circuit, unseen)[0, 0, 1:], tensor(unseen.load_A[0])
@@ -725,8 +918,10 @@ ax.set(xlabel="Time (min)", ylabel="Voltage (V)")
 plots.legend(figure)
 study.figure(
     figure,
-    "From random weights, the network soon learns the rough course of an unseen cell's voltage.",
-    "Measured voltage in one discharge, with that of the network before and after training.",
+    "From random weights, the network soon learns the rough course of an unseen cell's"
+    " voltage.",
+    "Measured voltage in one discharge, with that of the network before and after"
+    " training.",
 )
 
 # %% [markdown]
@@ -740,27 +935,45 @@ study.figure(
 
 # %% tags=["method", "hide-input"]
 class Networks(torch.nn.Module):
-    """Independent networks f(h, I), one for each seed. Inputs and outputs are scaled to be near 1."""
+    """Independent networks f(h, I), one for each seed.
 
-    def __init__(self, seeds: Sequence[int], capacity_Ah: float, typical_A: float, tick_s: float) -> None:
+    Inputs and outputs are scaled to be near 1.
+    """
+
+    def __init__(
+        self, seeds: Sequence[int], capacity_Ah: float, typical_A: float, tick_s: float
+    ) -> None:
         super().__init__()
         self.count = len(seeds)
         generators = [torch.Generator().manual_seed(seed) for seed in seeds]
 
         def draw(rows: int, columns: int, fan_in: int) -> Tensor:
-            uniform = torch.stack([torch.rand(rows, columns, generator=each) for each in generators])
+            uniform = torch.stack(
+                [torch.rand(rows, columns, generator=each) for each in generators]
+            )
             return torch.nn.Parameter((2 * uniform - 1) / fan_in**0.5)
 
         sizes = [(4, 128), (128, 128), (128, 3)]
-        self.weights = torch.nn.ParameterList([draw(rows, columns, rows) for rows, columns in sizes])
-        self.biases = torch.nn.ParameterList([draw(1, columns, rows) for rows, columns in sizes])
+        self.weights = torch.nn.ParameterList(
+            [draw(rows, columns, rows) for rows, columns in sizes]
+        )
+        self.biases = torch.nn.ParameterList(
+            [draw(1, columns, rows) for rows, columns in sizes]
+        )
         self.layers = list(zip(self.weights, self.biases, strict=True))
-        self.input_unit = torch.tensor([capacity_Ah, 0.1, 0.1, typical_A], dtype=torch.float32)
-        self.rate_unit = torch.tensor([typical_A / 3600, 0.01 / tick_s, 0.01 / tick_s], dtype=torch.float32)
+        self.input_unit = torch.tensor(
+            [capacity_Ah, 0.1, 0.1, typical_A], dtype=torch.float32
+        )
+        self.rate_unit = torch.tensor(
+            [typical_A / 3600, 0.01 / tick_s, 0.01 / tick_s], dtype=torch.float32
+        )
 
     def forward(self, state: Tensor, load_A: Tensor) -> Tensor:
         """dh/dt, for states shaped (networks, points, 3)."""
-        signal = torch.cat([state, load_A.expand(state.shape[:-1])[..., None]], dim=-1) / self.input_unit
+        signal = (
+            torch.cat([state, load_A.expand(state.shape[:-1])[..., None]], dim=-1)
+            / self.input_unit
+        )
         for weight, bias in self.layers[:-1]:
             signal = torch.baddbmm(bias, signal, weight).tanh_()
         weight, bias = self.layers[-1]
@@ -770,7 +983,10 @@ class Networks(torch.nn.Module):
 def new_networks(seeds: Sequence[int], circuit: Circuit, steps: Steps) -> Networks:
     real = steps.step_s > 0
     return Networks(
-        seeds, circuit.capacity_Ah, np.abs(steps.load_A[real]).mean(), float(np.median(steps.step_s[real]))
+        seeds,
+        circuit.capacity_Ah,
+        np.abs(steps.load_A[real]).mean(),
+        float(np.median(steps.step_s[real])),
     )
 
 
@@ -781,17 +997,28 @@ class Recipe:
     physical: float = 0.0  # λ of the circuit term
 
 
-def imitate_circuit(networks: Networks, circuit: Circuit, steps: Steps, chosen: Tensor, updates: int) -> None:
-    """Fit the chosen networks to the circuit's rates, at random states near those that it visits."""
+def imitate_circuit(
+    networks: Networks, circuit: Circuit, steps: Steps, chosen: Tensor, updates: int
+) -> None:
+    """Fit the chosen networks to the circuit's rates, at random states near those that
+    it visits.
+    """
     real = torch.as_tensor(steps.step_s > 0)
-    visited, loads_A = simulate(circuit.rates, circuit, steps)[0, :, :-1][real], tensor(steps.load_A)[real]
+    visited, loads_A = (
+        simulate(circuit.rates, circuit, steps)[0, :, :-1][real],
+        tensor(steps.load_A)[real],
+    )
     generator = torch.Generator().manual_seed(0)
     optimiser = torch.optim.Adam(networks.parameters(), lr=0.003, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, updates)
     for _ in range(updates):
         rows = torch.randint(len(visited), (128,), generator=generator)
-        state = visited[rows] + 0.1 * networks.input_unit[:3] * torch.randn(128, 3, generator=generator)
-        gap = networks(state.expand(len(chosen), -1, -1), loads_A[rows]) - circuit.rates(state, loads_A[rows])
+        state = visited[rows] + 0.1 * networks.input_unit[:3] * torch.randn(
+            128, 3, generator=generator
+        )
+        gap = networks(
+            state.expand(len(chosen), -1, -1), loads_A[rows]
+        ) - circuit.rates(state, loads_A[rows])
         optimiser.zero_grad()
         (chosen * (gap / networks.rate_unit).square().mean(dim=(1, 2))).sum().backward()
         optimiser.step()
@@ -799,9 +1026,15 @@ def imitate_circuit(networks: Networks, circuit: Circuit, steps: Steps, chosen: 
 
 
 def clip_each(networks: Networks, most: float = 0.1) -> None:
-    """Limit each network's gradient, which is huge whenever a path meets the steep end of the OCV curve."""
+    """Limit each network's gradient, which is huge whenever a path meets the steep end
+    of the OCV curve.
+    """
     gradients = [each.grad for each in networks.parameters() if each.grad is not None]
-    size = torch.stack([each.square().sum(dim=(1, 2), keepdim=True) for each in gradients]).sum(dim=0).sqrt()
+    size = (
+        torch.stack([each.square().sum(dim=(1, 2), keepdim=True) for each in gradients])
+        .sum(dim=0)
+        .sqrt()
+    )
     for each in gradients:
         each *= most / size.clamp(min=most)
 
@@ -811,16 +1044,28 @@ def train(
 ) -> tuple[Networks, pd.DataFrame]:
     """One network for each recipe, and the voltage RMSE of each as training went on."""
     networks = new_networks([seed] * len(recipes), circuit, steps)
-    imitate_circuit(networks, circuit, steps, torch.tensor([each.imitate for each in recipes]), 10 * epochs)
+    imitate_circuit(
+        networks,
+        circuit,
+        steps,
+        torch.tensor([each.imitate for each in recipes]),
+        10 * epochs,
+    )
     weights = torch.tensor([[1.0, each.printed, each.physical] for each in recipes])
     optimiser = torch.optim.Adam(networks.parameters(), lr=0.001, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 5 * epochs)
     best = {name: value.clone() for name, value in networks.state_dict().items()}
-    lowest, curve, rng = torch.full((len(recipes),), torch.inf), {}, np.random.default_rng(seed)
+    lowest, curve, rng = (
+        torch.full((len(recipes),), torch.inf),
+        {},
+        np.random.default_rng(seed),
+    )
     for epoch in range(epochs + 1):
         if epoch % 4 == 0 or epoch == epochs:
             with torch.no_grad():
-                parts = losses(networks, circuit, steps[:: max(1, len(steps.step_s) // 80)])
+                parts = losses(
+                    networks, circuit, steps[:: max(1, len(steps.step_s) // 80)]
+                )
                 better = (weights * parts).sum(dim=1) < lowest
                 lowest[better], curve[epoch] = (
                     (weights * parts).sum(dim=1)[better],
@@ -829,7 +1074,9 @@ def train(
                 for name, value in networks.state_dict().items():
                     best[name][better] = value[better]
         # With 16 discharges or fewer, each of the five batches holds them all.
-        shuffled = np.resize(rng.permutation(len(steps.step_s)), (5, min(16, len(steps.step_s))))
+        shuffled = np.resize(
+            rng.permutation(len(steps.step_s)), (5, min(16, len(steps.step_s)))
+        )
         for rows in shuffled if epoch < epochs else ():
             optimiser.zero_grad()
             (weights * losses(networks, circuit, steps[rows])).sum().backward()
@@ -842,7 +1089,12 @@ def train(
 
 def one_of(networks: Networks, index: int) -> Networks:
     single = Networks([0], 1.0, 1.0, 1.0)
-    single.load_state_dict({name: value[index : index + 1] for name, value in networks.state_dict().items()})
+    single.load_state_dict(
+        {
+            name: value[index : index + 1]
+            for name, value in networks.state_dict().items()
+        }
+    )
     single.input_unit, single.rate_unit = networks.input_unit, networks.rate_unit
     return single
 
@@ -864,16 +1116,24 @@ class Questions:
     tail_s: Array  # the time since the last of them
     tail_A: Array
     mean_A: Array
-    path: Array | None = None  # the states at the steps' ends, if they are known already
+    # The states at the steps' ends, if they are known already.
+    path: Array | None = None
 
 
-def ask(discharges: Sequence[Discharge], at_s: Array, tick_s: float, average: bool = False) -> Questions:
+def ask(
+    discharges: Sequence[Discharge], at_s: Array, tick_s: float, average: bool = False
+) -> Questions:
     steps, seen = coarsen(discharges, tick_s, average), readings(discharges, at_s)
     sample_s = np.array(
-        [each.time_s[each.latest(times_s)] for each, times_s in zip(discharges, at_s, strict=True)]
+        [
+            each.time_s[each.latest(times_s)]
+            for each, times_s in zip(discharges, at_s, strict=True)
+        ]
     )
     used_As = 3600 * seen[..., 3] + seen[..., 2] * (at_s - sample_s)
-    ended = (np.cumsum(steps.step_s, axis=1)[:, None] <= at_s[..., None]) & (steps.step_s[:, None] > 0)
+    ended = (np.cumsum(steps.step_s, axis=1)[:, None] <= at_s[..., None]) & (
+        steps.step_s[:, None] > 0
+    )
     tail_s = (at_s - (ended * steps.step_s[:, None]).sum(axis=-1)).clip(min=1e-3)
     tail_As = used_As - (ended * (steps.step_s * steps.load_A)[:, None]).sum(axis=-1)
     return Questions(
@@ -887,11 +1147,26 @@ def ask(discharges: Sequence[Discharge], at_s: Array, tick_s: float, average: bo
 
 
 @torch.no_grad()
-def states_so_far(rates: Rates, circuit: Circuit, asked: Questions) -> tuple[Array, Array]:
-    """The states at the steps' ends, (discharges, steps + 1, 3), and at the questions, (discharges, questions, 3)."""
-    path = simulate(rates, circuit, asked.steps)[0].numpy() if asked.path is None else asked.path
-    last = tensor(np.take_along_axis(path, asked.whole[..., None], axis=1)).reshape(1, -1, 3)
-    now = integrate(rates, last, tensor(asked.tail_s).reshape(-1, 1), tensor(asked.tail_A).reshape(-1, 1))
+def states_so_far(
+    rates: Rates, circuit: Circuit, asked: Questions
+) -> tuple[Array, Array]:
+    """The states at the steps' ends, (discharges, steps + 1, 3), and at the questions,
+    (discharges, questions, 3).
+    """
+    path = (
+        simulate(rates, circuit, asked.steps)[0].numpy()
+        if asked.path is None
+        else asked.path
+    )
+    last = tensor(np.take_along_axis(path, asked.whole[..., None], axis=1)).reshape(
+        1, -1, 3
+    )
+    now = integrate(
+        rates,
+        last,
+        tensor(asked.tail_s).reshape(-1, 1),
+        tensor(asked.tail_A).reshape(-1, 1),
+    )
     return path, now[0, :, -1].reshape(*asked.at_s.shape, 3).numpy()
 
 
@@ -904,9 +1179,17 @@ def states_so_far(rates: Rates, circuit: Circuit, asked: Questions) -> tuple[Arr
 # %% tags=["method", "hide-input"]
 @torch.no_grad()
 def run_to_empty(
-    rates: Rates, circuit: Circuit, asked: Questions, ends: Questions, tick_s: float, most_steps: int = 150
+    rates: Rates,
+    circuit: Circuit,
+    asked: Questions,
+    ends: Questions,
+    tick_s: float,
+    most_steps: int = 150,
 ) -> Array:
-    """Seconds until the modelled voltage falls to its end point. `ends` asks at the training discharges' ends."""
+    """Seconds until the modelled voltage falls to its end point.
+
+    `ends` asks at the training discharges' ends.
+    """
     path, ended = states_so_far(rates, circuit, ends)
     for row, last in enumerate(
         ends.whole[:, 0]
@@ -920,11 +1203,16 @@ def run_to_empty(
     )
     remaining_s, running = torch.zeros(len(load_A)), torch.arange(len(load_A))
     for _ in range(most_steps):
-        ahead = integrate(rates, state, torch.full((1, 1), tick_s), load_A[:, None])[:, :, -1]
+        ahead = integrate(rates, state, torch.full((1, 1), tick_s), load_A[:, None])[
+            :, :, -1
+        ]
         going = (circuit.voltage(torch.cat([state, ahead]), load_A) > end_V).all(dim=0)
-        if not going.all():  # the voltage bends sharply in the last step, so we look at 50 points along it
+        # The voltage bends sharply in the last step, so we look at 50 points along it.
+        if not going.all():
             along = torch.lerp(
-                state[:, ~going], ahead[:, ~going], torch.linspace(0.01, 0.99, 50)[:, None, None]
+                state[:, ~going],
+                ahead[:, ~going],
+                torch.linspace(0.01, 0.99, 50)[:, None, None],
             )
             above = circuit.voltage(along, load_A[~going]) > end_V
             remaining_s[running[~going]] += tick_s * above.float().mean(dim=0)
@@ -959,16 +1247,22 @@ STATISTICS = [
 def nine_statistics(
     time_s: Array, charge_Ah: Array, v1_V: Array, load_A: Array, seen: NDArray[np.bool_]
 ) -> Array:
-    """The paper's features along the last axis, over the points where `seen` is true."""
+    """The paper's features along the last axis, over the points where `seen` is
+    true.
+    """
 
     def mean(values: Array) -> Array:
         return np.where(seen, values, 0).sum(axis=-1) / seen.sum(axis=-1)
 
     t, q, v, i = (
-        np.where(seen, each - mean(each)[..., None], 0) for each in (time_s, charge_Ah, v1_V, load_A)
+        np.where(seen, each - mean(each)[..., None], 0)
+        for each in (time_s, charge_Ah, v1_V, load_A)
     )
     var_t, var_q = mean(t * t) + 1e-12, mean(q * q) + 1e-18
-    columns = [np.where(seen, v1_V, -np.inf).max(axis=-1), np.where(seen, charge_Ah, np.inf).min(axis=-1)]
+    columns = [
+        np.where(seen, v1_V, -np.inf).max(axis=-1),
+        np.where(seen, charge_Ah, np.inf).min(axis=-1),
+    ]
     columns += [
         mean(load_A).round(5),
         np.sqrt(mean(i * i)).round(5),
@@ -976,7 +1270,10 @@ def nine_statistics(
         mean(t * v) / var_t,
     ]
     columns += [(q[..., 1:] * q[..., :-1]).sum(axis=-1) / seen.sum(axis=-1) / var_q]
-    return np.stack([*columns, mean(q * q * q) / var_q**1.5, mean((q * q) ** 2) / var_q**2 - 3], axis=-1)
+    return np.stack(
+        [*columns, mean(q * q * q) / var_q**1.5, mean((q * q) ** 2) / var_q**2 - 3],
+        axis=-1,
+    )
 
 
 # %% tags=["method", "hide-input"]
@@ -991,15 +1288,20 @@ def summarise(rates: Rates, circuit: Circuit, asked: Questions) -> Array:
     place, last = np.arange(path.shape[1] + 1), asked.whole[..., None] + 1
 
     def joined(earlier: Array, latest: Array) -> Array:
-        return np.where(place == last, latest[..., None], np.pad(earlier, ((0, 0), (0, 0), (0, 1))))
+        return np.where(
+            place == last, latest[..., None], np.pad(earlier, ((0, 0), (0, 0), (0, 1)))
+        )
 
     series: list[Any] = [
         joined(time_s[:, None], asked.at_s),
         *(joined(path[:, None, :, k], now[..., k]) for k in (0, 1)),
     ]
     series += [joined(load_A, asked.tail_A), place <= last]
-    blocks = np.array_split(np.arange(len(path)), min(len(path), 8))  # all at once takes too much memory
-    return np.concatenate([nine_statistics(*(each[rows] for each in series)) for rows in blocks])
+    # All at once takes too much memory.
+    blocks = np.array_split(np.arange(len(path)), min(len(path), 8))
+    return np.concatenate(
+        [nine_statistics(*(each[rows] for each in series)) for rows in blocks]
+    )
 
 
 # %% [markdown]
@@ -1017,11 +1319,22 @@ class Stretches(Steps):
 
 
 def stretches_of(steps: Steps, circuit: Circuit, length: int) -> Stretches:
-    """The discharges cut into pieces of so many steps. Each piece starts in the circuit's state at that point."""
+    """The discharges cut into pieces of so many steps.
+
+    Each piece starts in the circuit's state at that point.
+    """
     path = simulate(circuit.rates, circuit, steps)[0].numpy()
     count = steps.step_s.shape[1] // length
-    pieces = [getattr(steps, field.name)[:, : count * length].reshape(-1, length) for field in fields(steps)]
-    found = Stretches(pieces[0], pieces[1], pieces[2], path[:, : count * length : length].reshape(-1, 3))
+    pieces = [
+        getattr(steps, field.name)[:, : count * length].reshape(-1, length)
+        for field in fields(steps)
+    ]
+    found = Stretches(
+        pieces[0],
+        pieces[1],
+        pieces[2],
+        path[:, : count * length : length].reshape(-1, 3),
+    )
     return cast(Stretches, found[found.step_s[:, 0] > 0])
 
 
@@ -1040,14 +1353,20 @@ def run_fold(
     circuit: Circuit | None = None,
     lessons_from: Steps | None = None,
 ) -> dict[str, Any]:
-    """Train the recipes and answer the questions. A method names a model ("circuit" or a recipe) and a read-out.
+    """Train the recipes and answer the questions.
 
-    Unless they are given, the circuit is fitted, and the networks learn, from 80 whole training discharges.
+    A method names a model ("circuit" or a recipe) and a read-out.
+
+    Unless they are given, the circuit is fitted, and the networks learn, from 80 whole
+    training discharges.
     """
     steps = lessons_from or coarsen(spread_out(training, 80), tick_s, average)
     circuit = circuit or fit_circuit(steps, tick_s)
     networks, curve = train(list(recipes.values()), seed, circuit, steps, epochs)
-    sample, asking = spread_out(training, 1000), partial(ask, tick_s=tick_s, average=average)
+    sample, asking = (
+        spread_out(training, 1000),
+        partial(ask, tick_s=tick_s, average=average),
+    )
     lessons = asking(sample, random_times_s(sample, 1000 if lessons_from else 4000))
     questions = [
         lessons,
@@ -1058,12 +1377,26 @@ def run_fold(
 
     # One pass of the solver serves all the networks, and all the questions.
     everything = coarsen([*sample, *test], tick_s, average)
-    models: dict[str, Rates] = {name: one_of(networks, k) for k, name in enumerate(recipes)}
+    models: dict[str, Rates] = {
+        name: one_of(networks, k) for k, name in enumerate(recipes)
+    }
     with torch.no_grad():
-        paths = dict(zip(recipes, simulate(networks, circuit, everything, len(recipes)), strict=True))
+        paths = dict(
+            zip(
+                recipes,
+                simulate(networks, circuit, everything, len(recipes)),
+                strict=True,
+            )
+        )
     if any(model == "circuit" for model, _ in methods.values()):
-        models["circuit"], paths["circuit"] = circuit.rates, simulate(circuit.rates, circuit, everything)[0]
-    tested, most_steps = everything[len(sample) :], max(150, int(2 * durations_s(sample).mean() / tick_s))
+        models["circuit"], paths["circuit"] = (
+            circuit.rates,
+            simulate(circuit.rates, circuit, everything)[0],
+        )
+    tested, most_steps = (
+        everything[len(sample) :],
+        max(150, int(2 * durations_s(sample).mean() / tick_s)),
+    )
 
     found: dict[str, Any] = {"curve": curve.set_axis(list(recipes), axis=1)}
     for method, (model, read_out) in methods.items():
@@ -1072,16 +1405,27 @@ def run_fold(
             replace(each, path=path[:, : each.steps.step_s.shape[1] + 1].numpy())
             for each, path in zip(questions, [own, own, held, held], strict=True)
         )
-        misses_V = circuit.voltage(held[:, 1:], tensor(tested.load_A)).numpy() - tested.voltage_V
-        found[f"{method} voltage"] = np.sqrt(np.average(misses_V**2, axis=1, weights=tested.step_s))
+        misses_V = (
+            circuit.voltage(held[:, 1:], tensor(tested.load_A)).numpy()
+            - tested.voltage_V
+        )
+        found[f"{method} voltage"] = np.sqrt(
+            np.average(misses_V**2, axis=1, weights=tested.step_s)
+        )
         statistics = partial(summarise, models[model], circuit)
         if read_out == "run on":
-            found[method] = run_to_empty(models[model], circuit, asked, ends, tick_s, most_steps)
+            found[method] = run_to_empty(
+                models[model], circuit, asked, ends, tick_s, most_steps
+            )
         elif read_out == "whole discharge":
             forest = boosted_trees(statistics(ends), durations_s(sample), seed, trees)
-            found[method] = (ask_trees(forest, statistics(test_ends)) - at_s).clip(min=0)
+            found[method] = (ask_trees(forest, statistics(test_ends)) - at_s).clip(
+                min=0
+            )
         else:
-            forest = boosted_trees(statistics(lessons), durations_s(sample) - lessons.at_s, seed, trees)
+            forest = boosted_trees(
+                statistics(lessons), durations_s(sample) - lessons.at_s, seed, trees
+            )
             found[method] = ask_trees(forest, statistics(asked))
             found[f"{method} importance"] = forest.feature_importances_
     return found
@@ -1094,18 +1438,28 @@ def run_fold(
 # on NASA's cells. Every test discharge is scored.
 
 # %%
-RECIPES = {"plain": Recipe(imitate=False), "paper": Recipe(imitate=True, printed=physics_weight)}
-TABLE_1 = {"ecm": ("circuit", "run on"), "neural_ode": ("plain", "run on"), "hybrid": ("paper", "trees")}
+RECIPES = {
+    "plain": Recipe(imitate=False),
+    "paper": Recipe(imitate=True, printed=physics_weight),
+}
+TABLE_1 = {
+    "ecm": ("circuit", "run on"),
+    "neural_ode": ("plain", "run on"),
+    "hybrid": ("paper", "trees"),
+}
 LITERAL = {"whole_discharge": ("paper", "whole discharge")}
 
 # %% tags=["hide-input"]
-Done = list[tuple[int, list[Discharge], dict[str, Any]]]  # the seed, test discharges and outcome of each job
+# The seed, test discharges and outcome of each job.
+Done = list[tuple[int, list[Discharge], dict[str, Any]]]
 
 
 def work(
     training: list[Discharge], test: list[Discharge], seed: int, options: dict[str, Any]
 ) -> dict[str, Any]:
-    return run_fold(training, test, durations_s(test) * STAGES, seed=seed, trees=trees, **options)
+    return run_fold(
+        training, test, durations_s(test) * STAGES, seed=seed, trees=trees, **options
+    )
 
 
 def gathered(bed: str, key: str) -> Array:
@@ -1113,8 +1467,12 @@ def gathered(bed: str, key: str) -> Array:
     rows: dict[int, dict[int, Array]] = {}
     for seed, test, outcome in done[bed]:
         if key in outcome:
-            rows.setdefault(seed, {}).update(zip(map(id, test), outcome[key], strict=True))
-    return np.array([[found[id(each)] for each in tested[bed]] for found in rows.values()])
+            rows.setdefault(seed, {}).update(
+                zip(map(id, test), outcome[key], strict=True)
+            )
+    return np.array(
+        [[found[id(each)] for each in tested[bed]] for found in rows.values()]
+    )
 
 
 jobs: list[tuple[Any, ...]] = []
@@ -1125,13 +1483,15 @@ for bed, seed in [*product(["severson"], range(seeds)), ("nasa", 0)]:
         options["tick_s"] = durations_s(training).mean() / steps_each
         options["epochs"] = epochs if bed == "severson" else max(1, epochs // 2)
         options["lessons_from"] = coarsen(spread_out(training, 80), options["tick_s"])
-        jobs.append((bed, spread_out(training, 1000), test, seed, options))  # a worker needs no more
+        # A worker needs no more.
+        jobs.append((bed, spread_out(training, 1000), test, seed, options))
 for (bed, _, test, seed, _), outcome in zip(
     jobs, battnb.parallel(work, [job[1:] for job in jobs], here=quick), strict=True
 ):
     done.setdefault(bed, []).append((seed, test, outcome))
 for bed, method in product(done, TABLE_1 | LITERAL):
-    record(bed, method, gathered(bed, method)[: 1 if method == "ecm" else None])  # the circuit has no seed
+    # The circuit has no seed.
+    record(bed, method, gathered(bed, method)[: 1 if method == "ecm" else None])
 study.compare(
     "Errors in minutes (the paper's table 1), with the standard deviation over seeds",
     columns=["experiment", "metric"],
@@ -1161,19 +1521,30 @@ for ax, bed in zip(axes, ["severson", "nasa"], strict=True):
     cycles = [tested[bed][k].cycle for k in rows]
     ax.plot(cycles, actual[bed][rows, 4], label="actual", **ROLES["measured"])
     for method, role in {"hybrid": "paper", "clock": "baseline"}.items():
-        ax.plot(cycles, minutes[bed, method][0, rows, 4], label=study.label(method), **ROLES[role])
+        ax.plot(
+            cycles,
+            minutes[bed, method][0, rows, 4],
+            label=study.label(method),
+            **ROLES[role],
+        )
     ax.set(
-        title=f"{study.label(bed)}, first test cell, asked at 45%", xlabel="Cycle", ylabel="Remaining (min)"
+        title=f"{study.label(bed)}, first test cell, asked at 45%",
+        xlabel="Cycle",
+        ylabel="Remaining (min)",
     )
 plots.legend(figure)
 study.figure(
     figure,
-    "The paper's figure 1, for two beds. Like the clock, the pipeline expects more time when less has passed, "
-    "so on NASA's cell it moves against the truth as the cell ages.",
-    "Actual and predicted remaining time against cycle number, for one Severson cell and one NASA cell.",
+    "The paper's figure 1, for two beds. Like the clock, the pipeline expects more time"
+    " when less has passed, so on NASA's cell it moves against the truth as the cell"
+    " ages.",
+    "Actual and predicted remaining time against cycle number, for one Severson cell"
+    " and one NASA cell.",
 )
 
-cycle, stage = np.broadcast_arrays(np.array([[each.cycle] for each in tested["severson"]]), STAGES)
+cycle, stage = np.broadcast_arrays(
+    np.array([[each.cycle] for each in tested["severson"]]), STAGES
+)
 PARTS = {
     "cycles 1-20": cycle <= 20,
     "cycles 21-60": (cycle > 20) & (cycle <= 60),
@@ -1185,8 +1556,12 @@ PARTS = {
 for (part, inside), method, metric in product(
     PARTS.items(), [*TABLE_1, "constant", "clock"], ["mae", "rmse"]
 ):
-    errors = battnb.score(metric, actual["severson"][inside], minutes["severson", method][:, inside])
-    study.note("severson", part, method, metric, "min", errors, study.sources["severson"])
+    errors = battnb.score(
+        metric, actual["severson"][inside], minutes["severson", method][:, inside]
+    )
+    study.note(
+        "severson", part, method, metric, "min", errors, study.sources["severson"]
+    )
 study.compare(
     "MAE on Severson's cells (min), by cycle range and by stage of discharge",
     rows="subject",
@@ -1240,11 +1615,23 @@ class PulsedCircuit(Circuit):
     def of(cls, model: Any) -> "PulsedCircuit":
         """From a `Model` of the chapter circuit_fit."""
         knots_Ah = model.capacity_Ah * model.soc
-        return cls(model.capacity_Ah, knots_Ah, model.ocv_V, 0.0, np.zeros(2), model.tau_s, model.r_ohm)
+        return cls(
+            model.capacity_Ah,
+            knots_Ah,
+            model.ocv_V,
+            0.0,
+            np.zeros(2),
+            model.tau_s,
+            model.r_ohm,
+        )
 
     def _drops_V(self, state: Tensor, load_A: Tensor) -> Tensor:
-        charge_Ah = state[..., 0].detach().numpy()  # the gradient ignores how the resistances vary
-        r_ohm = np.stack([np.interp(charge_Ah, self.knots_Ah, each) for each in self.curves_ohm], axis=-1)
+        # The gradient ignores how the resistances vary.
+        charge_Ah = state[..., 0].detach().numpy()
+        r_ohm = np.stack(
+            [np.interp(charge_Ah, self.knots_Ah, each) for each in self.curves_ohm],
+            axis=-1,
+        )
         return load_A[..., None] * state.new_tensor(r_ohm)
 
     def rates(self, state: Tensor, load_A: Tensor) -> Tensor:
@@ -1275,7 +1662,8 @@ WEIGHTS = {
     for term in ("printed", "physical")
     if not quick
 }
-sequel = battnb.methods("circuit_fit")
+from battnb.library import circuit_fit as sequel
+
 pulses = sequel.logs_of(study.load("bench"))["panasonic/pulses"]
 identified, fine_s = sequel.identify([pulses]), 60.0 if quick else 4.0
 slowed_s = [2 * fine_s, max(identified.tau_s[-1], 6 * fine_s)]
@@ -1294,7 +1682,11 @@ for training, test in hold_out(panasonic, 3):
         coarsen(training, fine_s, average=True), pulsed, 8 if quick else 32
     )
     for seed in range(seeds):  # the circuit has no seed
-        own = {name: method for name, method in methods.items() if seed == 0 or method[0] != "circuit"}
+        own = {
+            name: method
+            for name, method in methods.items()
+            if seed == 0 or method[0] != "circuit"
+        }
         jobs.append(("panasonic", training, test, seed, options | {"methods": own}))
 COARSE = {f"{name}_coarse": method for name, method in TABLE_1.items()}
 for training, test in hold_out(panasonic, 3):
@@ -1303,7 +1695,10 @@ for training, test in hold_out(panasonic, 3):
         "methods": COARSE,
         "average": True,
     }
-    options |= {"tick_s": durations_s(training).mean() / steps_each, "epochs": max(1, epochs // 2)}
+    options |= {
+        "tick_s": durations_s(training).mean() / steps_each,
+        "epochs": max(1, epochs // 2),
+    }
     jobs.append(("coarse", training, test, 0, options))
 tested["coarse"] = tested["panasonic"]
 for (bed, _, test, seed, _), outcome in zip(
@@ -1315,7 +1710,15 @@ for method in COARSE:
 for method in methods:
     record("panasonic", method, gathered("panasonic", method))
     errors_mV = 1000 * gathered("panasonic", f"{method} voltage").mean(axis=1)
-    study.note("panasonic", "test", method, "voltage_rmse", "mV", errors_mV, study.sources["panasonic"])
+    study.note(
+        "panasonic",
+        "test",
+        method,
+        "voltage_rmse",
+        "mV",
+        errors_mV,
+        study.sources["panasonic"],
+    )
 
 # %% tags=["hide-input"]
 LOOKS = {
@@ -1327,18 +1730,22 @@ figure, axes = plots.panels(1, 3, 3.2)
 for ax, bed in zip(axes, splits, strict=True):
     for (*_, outcome), (name, (label, role)) in product(done[bed], LOOKS.items()):
         if name in outcome["curve"]:
-            ax.semilogy(1000 * outcome["curve"][name], lw=0.9, label=label, **ROLES[role])
+            ax.semilogy(
+                1000 * outcome["curve"][name], lw=0.9, label=label, **ROLES[role]
+            )
     ax.set(title=study.label(bed), xlabel="Epoch")
     plots.plain_log_ticks(ax.yaxis)
 axes[0].set(ylabel="Training voltage RMSE (mV)")
 plots.legend(figure)
 study.figure(
     figure,
-    "Training levels off on all three beds. Each line is one seed or fold. One plain network stalls on Severson's data, which is a point for the imitation.",
+    "Training levels off on all three beds. Each line is one seed or fold. One plain"
+    " network stalls on Severson's data, which is a point for the imitation.",
     "Voltage error in training against epoch, for each recipe and test bed.",
 )
 study.compare(
-    "On the held-out drives: the error of the time left (min), and of the voltage over a whole drive, ± between seeds",
+    "On the held-out drives: the error of the time left (min), and of the voltage over"
+    " a whole drive, ± between seeds",
     columns="metric",
     experiment="panasonic",
     subject="test",
@@ -1370,12 +1777,15 @@ study.compare(
 # %% tags=["hide-input"]
 figure, axes = plots.panels(1, 3, 3.2, sharey=True, sharex=True)
 for ax, bed in zip(axes, splits, strict=True):
-    shares = np.mean([outcome["hybrid importance"] for *_, outcome in done[bed]], axis=0)
+    shares = np.mean(
+        [outcome["hybrid importance"] for *_, outcome in done[bed]], axis=0
+    )
     ax.barh(STATISTICS[::-1], shares[::-1], **ROLES["paper"])
     ax.set(title=study.label(bed), xlabel="Share of gain")
 study.figure(
     figure,
-    "The trees lean most on statistics that grow with time. Under a constant load, each is a clock in disguise.",
+    "The trees lean most on statistics that grow with time. Under a constant load, each"
+    " is a clock in disguise.",
     "Each of the nine statistics' share of the trees' total gain, in each test bed.",
 )
 
@@ -1389,10 +1799,13 @@ study.figure(
 
 # %% tags=["hide-input"]
 with torch.no_grad():
-    step_ms = 10 * timeit(lambda: simulate(untrained, setup.circuit, setup.steps[:1, :1]), number=100)
+    step_ms = 10 * timeit(
+        lambda: simulate(untrained, setup.circuit, setup.steps[:1, :1]), number=100
+    )
 circuit_s = timeit(lambda: fit_circuit(setup.steps, setup.tick_s), number=1)
 print(
-    f"One RK4 step: {step_ms:.2f} ms. Circuit fit: {circuit_s:.2f} s. Network training: about {network_s:.0f} s."
+    f"One RK4 step: {step_ms:.2f} ms. Circuit fit: {circuit_s:.2f} s. Network training:"
+    f" about {network_s:.0f} s."
 )
 
 # %% [markdown]
@@ -1413,7 +1826,8 @@ print(
 # of charge, and simulates the circuit under many possible futures. Here it is on the same questions.
 
 # %% tags=["hide-input"]
-gauge = battnb.methods("fuel_gauge")
+from battnb.library import fuel_gauge as gauge
+
 on_drives = partial(
     gauge.changing_time_left,
     identified,
@@ -1424,13 +1838,25 @@ on_drives = partial(
 for bed, pairs in splits.items():
     folds = [(training, test, durations_s(test) * STAGES) for training, test in pairs]
     answers_s = battnb.parallel(
-        on_drives if bed == "panasonic" else gauge.steady_time_left, folds, here=quick or len(folds) == 1
+        on_drives if bed == "panasonic" else gauge.steady_time_left,
+        folds,
+        here=quick or len(folds) == 1,
     )
     remaining_s, *bounds_s = np.concatenate(answers_s, axis=1)
     record(bed, "improved", remaining_s, bounds_s)
-    covered = battnb.score("coverage90", 60 * actual[bed].T, remaining_s.T, *(each.T for each in bounds_s))
+    covered = battnb.score(
+        "coverage90", 60 * actual[bed].T, remaining_s.T, *(each.T for each in bounds_s)
+    )
     for share, coverage in zip(STAGES, covered, strict=True):
-        study.note(bed, f"at {share:.0%}", "improved", "coverage90", "%", coverage, study.sources[bed])
+        study.note(
+            bed,
+            f"at {share:.0%}",
+            "improved",
+            "coverage90",
+            "%",
+            coverage,
+            study.sources[bed],
+        )
 study.compare(
     "MAE (min) on the test discharges",
     columns="experiment",
@@ -1472,7 +1898,10 @@ def constant_mae(duration: float) -> float:
 
 # %% tags=["check"]
 assert np.isclose(constant_mae(14.0), np.abs(14 * (1 - STAGES) - 7).mean())
-print(f"{constant_mae(durations_s(severson).mean() / 60):.2f} min for the mean Severson discharge")
+print(
+    f"{constant_mae(durations_s(severson).mean() / 60):.2f} min for the mean Severson"
+    " discharge"
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -1499,8 +1928,13 @@ def guess_from_stage(at_s: Array, usual_s: float) -> Array:
 
 # %% tags=["check"]
 assert np.allclose(guess_from_stage(np.array([255.0]), 1000.0), 765)
-cheat_s = guess_from_stage(durations_s(trained_on) * STAGES, durations_s(trained_on).mean())
-print(f"MAE: {np.abs(cheat_s - durations_s(trained_on) * (1 - STAGES)).mean() / 60:.4f} min")
+cheat_s = guess_from_stage(
+    durations_s(trained_on) * STAGES, durations_s(trained_on).mean()
+)
+print(
+    "MAE:"
+    f" {np.abs(cheat_s - durations_s(trained_on) * (1 - STAGES)).mean() / 60:.4f} min"
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -1520,16 +1954,23 @@ print(f"MAE: {np.abs(cheat_s - durations_s(trained_on) * (1 - STAGES)).mean() / 
 
 # %% tags=["solution"]
 def twin(circuit: Circuit, extra_ohm: float, load_A: float) -> Circuit:
-    return replace(circuit, r0_ohm=circuit.r0_ohm + extra_ohm, ocv_V=circuit.ocv_V + extra_ohm * load_A)
+    return replace(
+        circuit,
+        r0_ohm=circuit.r0_ohm + extra_ohm,
+        ocv_V=circuit.ocv_V + extra_ohm * load_A,
+    )
 
 
 # %% tags=["check"]
 half_full, two_loads_A = torch.tensor([[0.5, 0.0, 0.0]] * 2), torch.tensor([4.4, 0.0])
-gap_V = twin(setup.circuit, 0.05, 4.4).voltage(half_full, two_loads_A) - setup.circuit.voltage(
+gap_V = twin(setup.circuit, 0.05, 4.4).voltage(
     half_full, two_loads_A
-)
+) - setup.circuit.voltage(half_full, two_loads_A)
 assert np.allclose(gap_V.numpy(), [0, 0.22], atol=1e-5)
-print(f"The twins differ by {abs(gap_V[0]):.2f} V under load, and by {gap_V[1]:.2f} V at rest")
+print(
+    f"The twins differ by {abs(gap_V[0]):.2f} V under load, and by {gap_V[1]:.2f} V at"
+    " rest"
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -1550,15 +1991,26 @@ print(f"The twins differ by {abs(gap_V[0]):.2f} V under load, and by {gap_V[1]:.
 
 # %% tags=["solution"]
 def blend(first: Predictor, second: Predictor, weight: float) -> Predictor:
-    return lambda discharges, at_s: weight * first(discharges, at_s) + (1 - weight) * second(discharges, at_s)
+    return lambda discharges, at_s: (
+        weight * first(discharges, at_s) + (1 - weight) * second(discharges, at_s)
+    )
 
 
 # %% tags=["check"]
-assert blend(lambda _, at_s: at_s, lambda _, at_s: 0 * at_s, 0.25)([], np.array([8.0])) == 2
+assert (
+    blend(lambda _, at_s: at_s, lambda _, at_s: 0 * at_s, 0.25)([], np.array([8.0]))
+    == 2
+)
 inner, held = hold_out(splits["nasa"][0][0])[0]
+milestones: Any = gauge.milestones(inner)  # type: ignore[arg-type]
 for weight in (0.0, 0.5, 1.0):
-    guess_s = blend(previous_cycle(inner), gauge.milestones(inner), weight)(held, durations_s(held) * STAGES)
-    print(f"weight {weight}: MAE {np.abs(guess_s - durations_s(held) * (1 - STAGES)).mean() / 60:.2f} min")
+    guess_s = blend(previous_cycle(inner), milestones, weight)(
+        held, durations_s(held) * STAGES
+    )
+    print(
+        f"weight {weight}: MAE"
+        f" {np.abs(guess_s - durations_s(held) * (1 - STAGES)).mean() / 60:.2f} min"
+    )
 
 # %% [markdown]
 # ```{solution-end}
@@ -1594,19 +2046,36 @@ def against(bed: str, baseline: str) -> dict[str, str]:
 
 
 for bed, (rival, label, printed) in product(
-    ["severson", "panasonic"], [("ecm", "the circuit", "25%"), ("neural_ode", "the plain neural ODE", "16%")]
+    ["severson", "panasonic"],
+    [("ecm", "the circuit", "25%"), ("neural_ode", "the plain neural ODE", "16%")],
 ):
-    ours, theirs = (study.runs(bed, "test", method, "mae") for method in ("hybrid", rival))
-    coarse = [study.value("panasonic", "test", f"{method}_coarse") for method in ("hybrid", rival)]
+    ours, theirs = (
+        study.runs(bed, "test", method, "mae") for method in ("hybrid", rival)
+    )
+    coarse = [
+        study.value("panasonic", "test", f"{method}_coarse")
+        for method in ("hybrid", rival)
+    ]
     gain, fair = 100 * (1 - ours.mean() / theirs.mean()), bed == "panasonic"
     study.claim(
-        f"The pipeline's MAE is lower than that of {label}" + ", tried on drives" * fair,
-        [verdicts.gain(ours, theirs), verdicts.gain(*coarse)] if fair else verdicts.NOT_TESTABLE,
+        f"The pipeline's MAE is lower than that of {label}"
+        + ", tried on drives" * fair,
+        (
+            [verdicts.gain(ours, theirs), verdicts.gain(*coarse)]
+            if fair
+            else verdicts.NOT_TESTABLE
+        ),
         paper=f"by {printed}",
         rerun=f"by {gain:.2g}%" if gain > 0 else f"{-gain:.{int(gain > -10)}f}% higher",
-        note=f"Trained on short stretches. On whole drives in coarse steps it scores {coarse[0]:.0f} against {coarse[1]:.0f}."
-        if fair
-        else "Our extract has a typed, constant current, so all three models must be clocks.",
+        note=(
+            "Trained on short stretches. On whole drives in coarse steps it scores"
+            f" {coarse[0]:.0f} against {coarse[1]:.0f}."
+            if fair
+            else (
+                "Our extract has a typed, constant current, so all three models must be"
+                " clocks."
+            )
+        ),
         **against(bed, "energy" if fair else "previous_cycle"),
     )
 if study.comparable:
@@ -1622,7 +2091,10 @@ if study.comparable:
             for part, m in ranges.items()
         ],
         paper="under 2; 3–4; RMSE 4",
-        rerun="; ".join(f"{study.value('severson', part, 'hybrid', m):.2f}" for part, m in ranges.items()),
+        rerun="; ".join(
+            f"{study.value('severson', part, 'hybrid', m):.2f}"
+            for part, m in ranges.items()
+        ),
         **against("severson", "previous_cycle"),
     )
 study.claim(
@@ -1637,7 +2109,10 @@ study.claim(
     [verdicts.within(1 - lasted.iloc[-1] / lasted.iloc[0], low=0.05)],
     paper="sharply",
     rerun="; ".join(f"{each:.2f}" for each in lasted),
-    note="Mean minutes in the three ranges of cycles. We would have counted a drop of 5%.",
+    note=(
+        "Mean minutes in the three ranges of cycles. We would have counted a drop"
+        " of 5%."
+    ),
 )
 study.claim(
     "One ODE step is fast",
@@ -1651,12 +2126,22 @@ study.claim(
     verdicts.NOT_TESTABLE,
     paper="1.3 times",
     rerun=f"{1 + network_s / circuit_s:,.0f} times",
-    note=f"The paper does not say how it fitted its circuit. The claim holds if that takes {network_s / 0.3:.0f} s; ours takes {circuit_s:.2f} s.",
+    note=(
+        "The paper does not say how it fitted its circuit. The claim holds if that"
+        f" takes {network_s / 0.3:.0f} s; ours takes {circuit_s:.2f} s."
+    ),
 )
-study.quote(**{f"{bed}_{method}": study.value(bed, "test", method) for bed, method in minutes})
 study.quote(
-    **{f"{method}_mV": study.value("panasonic", "test", method, "voltage_rmse") for method in methods}
+    **{f"{bed}_{method}": study.value(bed, "test", method) for bed, method in minutes}
+)
+study.quote(
+    **{
+        f"{method}_mV": study.value("panasonic", "test", method, "voltage_rmse")
+        for method in methods
+    }
 )
 study.quote(severson_minutes=durations_s(severson).mean() / 60)
-study.require(splits, ["test"], [*TABLE_1, "constant", "clock", "improved"], ["mae", "rmse"])
+study.require(
+    splits, ["test"], [*TABLE_1, "constant", "clock", "improved"], ["mae", "rmse"]
+)
 study.finish()

@@ -34,7 +34,8 @@ seed: int = 0  # deals the cells into folds
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from os import PathLike
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -43,8 +44,12 @@ from scipy import linalg, stats
 from scipy.ndimage import median_filter
 from scipy.optimize import isotonic_regression
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 import battnb
+from battnb.study.answers import Answer, Data, Draft, in_scale, positive, some_of
+from battnb.study.models import Values
+from battnb.study.models import save as save_model
 
 Array = NDArray[np.floating]
 Index = NDArray[np.int64]
@@ -56,7 +61,6 @@ from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from threadpoolctl import threadpool_limits
 
 from battnb.study import diagrams, plots
 from battnb.study.plots import ROLES
@@ -88,12 +92,18 @@ study = battnb.Study("health_estimate", simulated)
 @dataclass(frozen=True)
 class Charges:
     grid_V: Array
-    taken_Ah: Array  # Q at each voltage, with a row for a charge; NaN outside its stretch
-    about: pd.DataFrame  # cell, cycle, low_V, high_V, current_A, temperature_C, capacity_Ah
+    # Q at each voltage, with a row for a charge; NaN outside its stretch.
+    taken_Ah: Array
+    # Cell, cycle, low_V, high_V, current_A, temperature_C, capacity_Ah.
+    about: pd.DataFrame
 
     def where(self, rows: Any) -> "Charges":
         rows = np.asarray(rows)
-        return Charges(self.grid_V, self.taken_Ah[rows], self.about.loc[rows].reset_index(drop=True))
+        return Charges(
+            self.grid_V,
+            self.taken_Ah[rows],
+            self.about.loc[rows].reset_index(drop=True),
+        )
 
     def inside(self, low_V: float, high_V: float) -> NDArray[np.bool_]:
         return (self.grid_V > low_V - 1e-6) & (self.grid_V < high_V + 1e-6)
@@ -116,8 +126,12 @@ class Charges:
 
 # %% tags=["method", "hide-input"]
 def _charge_rows(cell: pd.DataFrame) -> Iterator[Index]:
-    """A charge ends at a discharge, at a pause of ten minutes, or where the voltage falls back under load."""
-    time_s, voltage_V, current_A = (cell[name].to_numpy() for name in ("time_s", "voltage_V", "current_A"))
+    """A charge ends at a discharge, at a pause of ten minutes, or where the voltage
+    falls back under load.
+    """
+    time_s, voltage_V, current_A = (
+        cell[name].to_numpy() for name in ("time_s", "voltage_V", "current_A")
+    )
     on = np.flatnonzero((current_A > 0) & np.isfinite(voltage_V))
     if len(on) > 1:
         on = on[current_A[on] > 0.02 * np.quantile(current_A[on], 0.99)]
@@ -126,18 +140,26 @@ def _charge_rows(cell: pd.DataFrame) -> Iterator[Index]:
             current_A[on[1:]] > 0.9 * current_A[on[:-1]]
         )
         ended = (
-            (paused & (np.diff(time_s[on]) > 600)) | fell_back | (np.diff(cell["step"].to_numpy()[on]) != 0)
+            (paused & (np.diff(time_s[on]) > 600))
+            | fell_back
+            | (np.diff(cell["step"].to_numpy()[on]) != 0)
         )
         yield from np.split(on, np.flatnonzero(ended) + 1)
 
 
-def _steady(rows: Index, voltage_V: Array, current_A: Array, gap: NDArray[np.bool_]) -> Index:
-    """Of the unbroken runs in which the current holds within 5%, the one that climbs furthest."""
+def _steady(
+    rows: Index, voltage_V: Array, current_A: Array, gap: NDArray[np.bool_]
+) -> Index:
+    """Of the unbroken runs in which the current holds within 5%, the one that climbs
+    furthest.
+    """
     smooth_A, rise_V = (
         median_filter(current_A[rows], 5, mode="mirror"),
         np.diff(np.maximum.accumulate(voltage_V[rows])),
     )
-    broken = (np.diff(rows) > 2) | gap[rows[1:]] | (np.abs(np.diff(np.log(smooth_A))) > 0.1)
+    broken = (
+        (np.diff(rows) > 2) | gap[rows[1:]] | (np.abs(np.diff(np.log(smooth_A))) > 0.1)
+    )
     runs = [rows[:1]]
     for start, stop in pairwise([0, *np.flatnonzero(broken) + 1, len(rows)]):
         if stop - start > 2:
@@ -147,25 +169,37 @@ def _steady(rows: Index, voltage_V: Array, current_A: Array, gap: NDArray[np.boo
                 weights=rise_V[start : stop - 1] + 1e-9,
                 method="inverted_cdf",
             )
-            holding = start + np.flatnonzero(np.abs(smooth_A[start:stop] / level_A - 1) < 0.05)
+            holding = start + np.flatnonzero(
+                np.abs(smooth_A[start:stop] / level_A - 1) < 0.05
+            )
             runs.append(rows[holding[0] : holding[-1] + 1])
     return max(runs, key=lambda run: voltage_V[run[-1]] - voltage_V[run[0]])
 
 
 def _settled_V(time_s: Array, rising_V: Array) -> float:
-    """The voltage after five minutes, if the first was much the steepest; but at most halfway up."""
+    """The voltage after five minutes, if the first was much the steepest; but at most
+    halfway up.
+    """
     marks_V = np.interp([0, 60, 240, 300], time_s - time_s[0], rising_V)
     opening_V, _, later_V = np.diff(marks_V)
-    return min(marks_V[-1], rising_V[[0, -1]].mean()) if opening_V > 1.5 * later_V else rising_V[0]
+    return (
+        min(marks_V[-1], rising_V[[0, -1]].mean())
+        if opening_V > 1.5 * later_V
+        else rising_V[0]
+    )
 
 
 def _from_settled(charges: Charges, rows: Any) -> Charges:
-    early = np.asarray(rows)[:, None] & (charges.grid_V < charges.about[["settled_V"]].to_numpy() - 1e-6)
+    early = np.asarray(rows)[:, None] & (
+        charges.grid_V < charges.about[["settled_V"]].to_numpy() - 1e-6
+    )
     return replace(charges, taken_Ah=np.where(early, np.nan, charges.taken_Ah))
 
 
 def charges_in(tables: battnb.Tables, grid_V: Array | None = None) -> Charges:
-    """Every charge in the tables, with the capacity of the discharge that followed it, if that is known."""
+    """Every charge in the tables, with the capacity of the discharge that followed it,
+    if that is known.
+    """
     if grid_V is None:
         low_V, high_V = np.nanquantile(tables.samples["voltage_V"], [0.001, 0.999])
         step_V = 0.01 * np.ceil(high_V / 5)  # wider for a pack
@@ -176,25 +210,50 @@ def charges_in(tables: battnb.Tables, grid_V: Array | None = None) -> Charges:
         middle_V = median_filter(cell["voltage_V"], 3, mode="nearest")
         spike = (cell["voltage_V"] - middle_V).abs() > 0.01 * middle_V
         cell = cell[
-            ~(spike & ((cell["voltage_V"].shift(1) - cell["voltage_V"].shift(-1)).abs() < 0.01 * middle_V))
+            ~(
+                spike
+                & (
+                    (cell["voltage_V"].shift(1) - cell["voltage_V"].shift(-1)).abs()
+                    < 0.01 * middle_V
+                )
+            )
         ]
-        columns = ("cycle", "time_s", "voltage_V", "current_A", "temperature_C", "charge_Ah", "gap")
+        columns = (
+            "cycle",
+            "time_s",
+            "voltage_V",
+            "current_A",
+            "temperature_C",
+            "charge_Ah",
+            "gap",
+        )
         cycle, time_s, voltage_V, current_A, temperature_C, charge_Ah, gap = (
             cell[each].to_numpy() for each in columns
         )
-        for rows in (_steady(each, voltage_V, current_A, gap) for each in _charge_rows(cell)):
-            # Noise makes the voltage step back. Sorted, it says how much charge went in below each level.
-            levels_V, starts, counts = np.unique(np.sort(voltage_V[rows]), True, return_counts=True)
+        for rows in (
+            _steady(each, voltage_V, current_A, gap) for each in _charge_rows(cell)
+        ):
+            # Noise makes the voltage step back. Sorted, it says how much charge went in
+            # below each level.
+            levels_V, starts, counts = np.unique(
+                np.sort(voltage_V[rows]), True, return_counts=True
+            )
             # Across a dropped reading, the current is taken to have held.
             held_Ah = current_A[rows[1:]] * np.diff(time_s[rows]) / 3600
-            taken_Ah = np.append(0, np.where(np.diff(rows) > 1, held_Ah, np.diff(charge_Ah[rows])).cumsum())
+            taken_Ah = np.append(
+                0,
+                np.where(np.diff(rows) > 1, held_Ah, np.diff(charge_Ah[rows])).cumsum(),
+            )
             mean_Ah = np.add.reduceat(taken_Ah, starts) / counts
             rising_V = isotonic_regression(voltage_V[rows]).x
             ends_V = rising_V[[0, -1]]
             seen = (grid_V > ends_V[0] - 1e-6) & (grid_V < ends_V[1] + 1e-6)
             curves.append(np.where(seen, np.interp(grid_V, levels_V, mean_Ah), np.nan))
             warmth_C = temperature_C[rows][np.isfinite(temperature_C[rows])]
-            use = np.median(current_A[rows]), warmth_C.mean() if len(warmth_C) else np.nan
+            use = (
+                np.median(current_A[rows]),
+                warmth_C.mean() if len(warmth_C) else np.nan,
+            )
             about.append(
                 (
                     name,
@@ -218,9 +277,14 @@ def charges_in(tables: battnb.Tables, grid_V: Array | None = None) -> Charges:
         "samples",
     ]
     found = pd.DataFrame(about, columns=names).astype({"cell": "str", "cycle": "int32"})
-    found = found.merge(tables.cycles[["cell", "cycle", "capacity_Ah", "charge_complete"]], how="left")
-    # From empty, those first minutes are the same in every charge, and tell of the cell's health.
-    from_empty = found.pop("charge_complete").eq(True) & ~found.duplicated(["cell", "cycle"])
+    found = found.merge(
+        tables.cycles[["cell", "cycle", "capacity_Ah", "charge_complete"]], how="left"
+    )
+    # From empty, those first minutes are the same in every charge, and tell of the
+    # cell's health.
+    from_empty = found.pop("charge_complete").eq(True) & ~found.duplicated(
+        ["cell", "cycle"]
+    )
     found["settled_V"] = found["settled_V"].mask(from_empty, found["low_V"])
     found["start_V"] = found["low_V"]
     return Charges(grid_V, np.reshape(curves, (len(found), len(grid_V))), found)
@@ -229,34 +293,52 @@ def charges_in(tables: battnb.Tables, grid_V: Array | None = None) -> Charges:
 # %% tags=["hide-input"]
 source = study.load("tongji")
 facts = source.cells.set_index("cell")
-cycles = source.cycles[source.cycles.groupby("cell").cumcount() % (24 if quick else 3) == 0]
-samples = source.samples.merge(cycles[["cell", "cycle"]].astype({"cell": source.samples["cell"].dtype}))
-samples["temperature_C"] = samples["cell"].map(facts["temperature_C"]).astype(float)  # the chamber's
+cycles = source.cycles[
+    source.cycles.groupby("cell").cumcount() % (24 if quick else 3) == 0
+]
+samples = source.samples.merge(
+    cycles[["cell", "cycle"]].astype({"cell": source.samples["cell"].dtype})
+)
+# The chamber's.
+samples["temperature_C"] = samples["cell"].map(facts["temperature_C"]).astype(float)
 tongji = charges_in(replace(source, samples=samples))
 condition = tongji.about["cell"].map(facts["condition"]).to_numpy()
 del source, samples
 WINDOWS = {"whole": (3.6, 4.14), "low_window": (3.7, 3.9), "high_window": (3.9, 4.1)}
 
-example = tongji.where(tongji.about["cell"] == tongji.about["cell"][condition == "CY45-05_1"].mode()[0])
+example = tongji.where(
+    tongji.about["cell"] == tongji.about["cell"][condition == "CY45-05_1"].mode()[0]
+)
 shown = np.linspace(0, len(example.about) - 1, 5).astype(int)
 figure, (above, below) = plots.panels(2, 1, 5.4, sharex=True)
 for row, shade in zip(shown, plots.shades(5), strict=True):
     taken_Ah = example.taken_Ah[row]
-    above.plot(example.grid_V, taken_Ah, color=shade, label=f"{example.about['capacity_Ah'][row]:.2f} Ah")
+    above.plot(
+        example.grid_V,
+        taken_Ah,
+        color=shade,
+        label=f"{example.about['capacity_Ah'][row]:.2f} Ah",
+    )
     below.plot(example.grid_V[1:] - 0.005, np.diff(taken_Ah) / 0.01, color=shade)
 for key, colour in {"low_window": plots.SKY, "high_window": plots.ORANGE}.items():
     below.axvspan(*WINDOWS[key], color=colour, alpha=0.12, lw=0)
     below.text(
-        np.mean(WINDOWS[key]), 0.04, study.label(key), ha="center", transform=below.get_xaxis_transform()
+        np.mean(WINDOWS[key]),
+        0.04,
+        study.label(key),
+        ha="center",
+        transform=below.get_xaxis_transform(),
     )
 above.set(ylabel="Charge $Q$ (Ah)")
 below.set(xlabel="Voltage (V)", ylabel="d$Q$/d$V$ (Ah/V)")
 plots.legend(figure, 5)
 study.figure(
     figure,
-    "One cell through its life, labelled by its capacity. The curves above look alike. Their slopes, below, show the first "
-    "peaks shrinking and moving to the right, while the last changes little.",
-    "Charge taken in against voltage, and its slope, for five charges of one cell, with two windows of voltage shaded.",
+    "One cell through its life, labelled by its capacity. The curves above look alike."
+    " Their slopes, below, show the first peaks shrinking and moving to the right,"
+    " while the last changes little.",
+    "Charge taken in against voltage, and its slope, for five charges of one cell, with"
+    " two windows of voltage shaded.",
 )
 
 # %% [markdown]
@@ -277,28 +359,58 @@ def line_on_total(known_x: Array, known_Ah: Array, x: Array) -> Array:
 
 # %%
 def plain_kernel(known_x: Array, known_Ah: Array, x: Array) -> Array:
-    bumps = Nystroem(gamma=0.3 / x.shape[1], n_components=min(200, len(known_x)), random_state=0)
-    return make_pipeline(StandardScaler(), bumps, Ridge(0.01)).fit(known_x, known_Ah).predict(x)
+    bumps = Nystroem(
+        gamma=0.3 / x.shape[1], n_components=min(200, len(known_x)), random_state=0
+    )
+    return (
+        make_pipeline(StandardScaler(), bumps, Ridge(0.01))
+        .fit(known_x, known_Ah)
+        .predict(x)
+    )
 
 
 # %% tags=["hide-input"]
 facts["lot"] = np.random.default_rng(seed).permutation(len(facts)).argsort()
-in_turn = facts.sort_values(["condition", "lot"]).index  # so that every fold gets its share of each condition
+# So that every fold gets its share of each condition.
+in_turn = facts.sort_values(["condition", "lot"]).index
 fold = in_turn.get_indexer(tongji.about["cell"]) % (2 if quick else 6)
-design_half = facts.index[np.random.default_rng(0).permutation(len(facts)).argsort() % 6 < 3]
+design_half = facts.index[
+    np.random.default_rng(0).permutation(len(facts)).argsort() % 6 < 3
+]
 untouched = ~tongji.about["cell"].isin(design_half).to_numpy()
 RATED_AH, BANDS = {"tongji": 3.5, "nasa": 2.0}, ["predicted", "lower", "upper"]
 
 
-def record(experiment: str, subject: str, method: str, found: pd.DataFrame, data: str | None = None) -> None:
+def record(
+    experiment: str,
+    subject: str,
+    method: str,
+    found: pd.DataFrame,
+    data: str | None = None,
+) -> None:
     """Score estimates in % of the rating."""
     soh = 100 * found.filter(["capacity_Ah", *BANDS]) / RATED_AH[subject.split("_")[0]]
     points = soh.rename(columns={"capacity_Ah": "actual"}).assign(x=found["cycle"])
     study.record(
-        experiment, subject, method, quantity="soh", unit="% SOH", metrics=["rmse"], data=data, **points
+        experiment,
+        subject,
+        method,
+        quantity="soh",
+        unit="% SOH",
+        metrics=["rmse"],
+        data=data,
+        **points,
     )
     if "unlike" in found:
-        study.note(experiment, subject, method, "flagged", "%", 100 * found["unlike"].ne("").mean(), data)
+        study.note(
+            experiment,
+            subject,
+            method,
+            "flagged",
+            "%",
+            100 * found["unlike"].ne("").mean(),
+            data,
+        )
 
 
 def baselines(charges: Charges, x: Array, keys: Any) -> dict[str, pd.DataFrame]:
@@ -312,7 +424,10 @@ def baselines(charges: Charges, x: Array, keys: Any) -> dict[str, pd.DataFrame]:
     return found
 
 
-dull = {key: baselines(tongji, tongji.slices_Ah(*window), fold) for key, window in WINDOWS.items()}
+dull = {
+    key: baselines(tongji, tongji.slices_Ah(*window), fold)
+    for key, window in WINDOWS.items()
+}
 for key, method in product(WINDOWS, ["line", "kernel"]):
     record(key, "tongji", method, dull[key][method])
 study.compare(
@@ -354,8 +469,10 @@ study.diagram(
         ],
         height_in=2.2,
     ),
-    "What is saved is the training charges themselves. A regression is fitted to whatever window turns up, so one model serves them all.",
-    "A part of a charge gives slices and a window. Saved charges, cut to that window, train a regression, which turns the slices into a capacity.",
+    "What is saved is the training charges themselves. A regression is fitted to"
+    " whatever window turns up, so one model serves them all.",
+    "A part of a charge gives slices and a window. Saved charges, cut to that window,"
+    " train a regression, which turns the slices into a capacity.",
 )
 
 
@@ -375,7 +492,10 @@ class Regression:
     def basis(self, x: Array) -> tuple[Array, Array]:
         """The terms of the estimate, and the distances to the centres."""
         d = cdist(self.z(x), self.centres)
-        return np.column_stack([np.ones(len(x)), self.z(x), (1 + 2 * d) * np.exp(-2 * d)]), d
+        return (
+            np.column_stack([np.ones(len(x)), self.z(x), (1 + 2 * d) * np.exp(-2 * d)]),
+            d,
+        )
 
     def estimate(self, x: Array) -> Array:
         return self.basis(x)[0] @ self.weights
@@ -391,30 +511,43 @@ class Regression:
 # %% tags=["method"]
 def learn(x: Array, capacity_Ah: Array, cell: ArrayLike) -> Regression:
     number = pd.factorize(np.asarray(cell))[0]
-    fold = number % 6 if number.any() else np.arange(len(x)) * 3 // len(x)  # one cell: thirds of its life
-    chance = np.bincount(number)[number] ** -0.5  # so that short lives get their share of the centres
-    picked = np.random.default_rng(0).choice(len(x), min(400, len(x)), False, chance / chance.sum())
+    # One cell: thirds of its life.
+    fold = number % 6 if number.any() else np.arange(len(x)) * 3 // len(x)
+    # So that short lives get their share of the centres.
+    chance = np.bincount(number)[number] ** -0.5
+    picked = np.random.default_rng(0).choice(
+        len(x), min(400, len(x)), False, chance / chance.sum()
+    )
     # A model with its scaling and its centres, but as yet no weights.
-    blank = Regression(x.mean(axis=0), x.std(axis=0) + 1e-9 * np.abs(x).mean(), x[:0], x[:0], x[:0], 0)
+    blank = Regression(
+        x.mean(axis=0), x.std(axis=0) + 1e-9 * np.abs(x).mean(), x[:0], x[:0], x[:0], 0
+    )
     blank = replace(blank, centres=blank.z(x[picked]))
     basis, d = blank.basis(x)
     bumps = basis[picked, -len(picked) :] + 1e-6 * np.eye(len(picked))
     roughness = linalg.block_diag(1e-6, np.eye(x.shape[1]), bumps)
 
     held = [fold == each for each in set(fold)]
-    squares = [basis[rows].T @ basis[rows] for rows in held]  # to hold out a fold, subtract its square
+    # To hold out a fold, subtract its square.
+    squares = [basis[rows].T @ basis[rows] for rows in held]
     square, strengths = sum(squares), (0.03, 0.3, 3.0)
     misses = np.empty((len(strengths), len(x)))
     for rows, own_square in zip(held, squares, strict=True):
         for miss, strength in zip(misses, strengths, strict=True):
             factor = linalg.cho_factor(square - own_square + strength * roughness)
             miss[rows] = (
-                basis[rows] @ linalg.cho_solve(factor, (capacity_Ah * ~rows) @ basis) - capacity_Ah[rows]
+                basis[rows] @ linalg.cho_solve(factor, (capacity_Ah * ~rows) @ basis)
+                - capacity_Ah[rows]
             )
     best = int(np.argmin(np.square(misses).mean(axis=1)))
     weights = np.linalg.solve(square + strengths[best] * roughness, capacity_Ah @ basis)
     nearest = np.where(fold[:, None] == fold[picked], np.inf, d).min(axis=1)
-    return replace(blank, weights=weights, misses=misses[best], furthest=float(np.quantile(nearest, 0.99)))
+    return replace(
+        blank,
+        weights=weights,
+        misses=misses[best],
+        furthest=float(np.quantile(nearest, 0.99)),
+    )
 
 
 # %% [markdown]
@@ -429,13 +562,23 @@ def learn(x: Array, capacity_Ah: Array, cell: ArrayLike) -> Regression:
 # %% tags=["method"]
 def margin(misses: Array, cells: int) -> float:
     """Half the width of a 90% interval."""
-    return float(np.quantile(np.abs(misses), 0.9) * stats.t.ppf(0.95, max(cells, 2)) / stats.norm.ppf(0.95))
+    return float(
+        np.quantile(np.abs(misses), 0.9)
+        * stats.t.ppf(0.95, max(cells, 2))
+        / stats.norm.ppf(0.95)
+    )
 
 
-def alike(known: pd.DataFrame, current_A: float, temperature_C: float) -> NDArray[np.bool_]:
-    """The charges within 15% of this current and, where both temperatures are known, within 6 K."""
+def alike(
+    known: pd.DataFrame, current_A: float, temperature_C: float
+) -> NDArray[np.bool_]:
+    """The charges within 15% of this current and, where both temperatures are known,
+    within 6 K.
+    """
     at_that_rate = np.abs(np.log(known["current_A"].to_numpy() / current_A)) < 0.15
-    return at_that_rate & ~(np.abs(known["temperature_C"].to_numpy() - temperature_C) > 6)
+    return at_that_rate & ~(
+        np.abs(known["temperature_C"].to_numpy() - temperature_C) > 6
+    )
 
 
 # %% [markdown]
@@ -461,48 +604,72 @@ def _conditions(known: pd.DataFrame) -> int:
     """How many distinct ways of charging there are, each with ten charges or more."""
     count = 0
     while len(known):
-        like = alike(known, *known[["current_A", "temperature_C"]].iloc[len(known) // 2])
+        like = alike(
+            known, *known[["current_A", "temperature_C"]].iloc[len(known) // 2]
+        )
         count, known = count + (like.sum() >= 10), known[~like]
     return max(count, 1)
 
 
-def with_intervals(known: pd.DataFrame, known_x: Array, asked: pd.DataFrame, x: Array) -> pd.DataFrame:
+def with_intervals(
+    known: pd.DataFrame, known_x: Array, asked: pd.DataFrame, x: Array
+) -> pd.DataFrame:
     """`known` and `asked` are rows of `about`, and each comes with its inputs."""
     capacity_Ah, cell = known["capacity_Ah"].to_numpy(), pd.factorize(known["cell"])[0]
     regression = learn(known_x, capacity_Ah, cell)
     basis, d = regression.basis(x)
     estimate_Ah = basis @ regression.weights
-    unlike = np.where(d.min(axis=1) > 1.25 * regression.furthest, "shape", "").astype(object)
+    unlike = np.where(d.min(axis=1) > 1.25 * regression.furthest, "shape", "").astype(
+        object
+    )
     unlike[
-        np.abs(estimate_Ah - estimate_Ah.clip(capacity_Ah.min(), capacity_Ah.max())) > 0.01 * estimate_Ah
+        np.abs(estimate_Ah - estimate_Ah.clip(capacity_Ah.min(), capacity_Ah.max()))
+        > 0.01 * estimate_Ah
     ] = "capacity"
     half_Ah, cells = np.zeros(len(x)), np.zeros(len(x), int)
-    uses = [np.log(asked["current_A"]).round(2), asked["temperature_C"].round().fillna(np.inf)]
+    uses = [
+        np.log(asked["current_A"]).round(2),
+        asked["temperature_C"].round().fillna(np.inf),
+    ]
     for rows in asked.groupby(uses).indices.values():
         current_A, temperature_C = asked[["current_A", "temperature_C"]].iloc[rows[0]]
         if (like := alike(known, current_A, temperature_C)).sum() < 3:
-            unlike[rows] = "temperature" if alike(known, current_A, np.nan).sum() >= 3 else "rate"
+            unlike[rows] = (
+                "temperature" if alike(known, current_A, np.nan).sum() >= 3 else "rate"
+            )
         else:
             cells[rows] = len(set(cell[like]))
             half_Ah[rows] = margin(regression.misses[like], cells[rows[0]])
 
     opinions_Ah = np.array([estimate_Ah, line_on_total(known_x, capacity_Ah, x)])
-    # No fit reaches a cell of quite another size, but its capacity should still be in proportion.
+    # No fit reaches a cell of quite another size, but its capacity should still be in
+    # proportion.
     total_Ah, known_Ah = x.sum(axis=1), known_x.sum(axis=1)
-    beyond = np.maximum(known_Ah.min() / np.maximum(total_Ah, 1e-12), total_Ah / known_Ah.max())
+    beyond = np.maximum(
+        known_Ah.min() / np.maximum(total_Ah, 1e-12), total_Ah / known_Ah.max()
+    )
     outsized = beyond > np.where(unlike == "rate", 1.5, 5)
-    opinions_Ah[:, outsized] = np.outer(np.quantile(capacity_Ah / known_Ah, [0.05, 0.95]), total_Ah[outsized])
+    opinions_Ah[:, outsized] = np.outer(
+        np.quantile(capacity_Ah / known_Ah, [0.05, 0.95]), total_Ah[outsized]
+    )
     unlike[outsized] = "size"
-    estimate_Ah = np.where(np.isin(unlike, ["", "shape", "capacity"]), estimate_Ah, opinions_Ah.mean(axis=0))
+    estimate_Ah = np.where(
+        np.isin(unlike, ["", "shape", "capacity"]),
+        estimate_Ah,
+        opinions_Ah.mean(axis=0),
+    )
     share = 0.08 / _conditions(known) + np.quantile(
         np.abs(line_on_total(known_x, capacity_Ah, known_x) / capacity_Ah - 1), 0.9
     )
-    off_rate = np.abs(asked[["current_A"]].to_numpy() / np.unique(known["current_A"]) - 1).min(axis=1)
+    off_rate = np.abs(
+        asked[["current_A"]].to_numpy() / np.unique(known["current_A"]) - 1
+    ).min(axis=1)
     share += 0.2 * np.where(unlike == "rate", off_rate.clip(max=3), 0)
     extra_Ah, usual = np.maximum(share * estimate_Ah, half_Ah), unlike == ""
     lower = np.where(usual, estimate_Ah - half_Ah, opinions_Ah.min(axis=0) - extra_Ah)
     upper = np.where(usual, estimate_Ah + half_Ah, opinions_Ah.max(axis=0) + extra_Ah)
-    # If the current is not in that proportion too, it is more likely another type of cell.
+    # If the current is not in that proportion too, it is more likely another type of
+    # cell.
     sizes = (
         asked["current_A"].to_numpy()
         / known["current_A"].median()
@@ -514,37 +681,62 @@ def with_intervals(known: pd.DataFrame, known_x: Array, asked: pd.DataFrame, x: 
         lower[other].clip(max=0.5 * capacity_Ah.min()),
         upper[other].clip(min=1.2 * capacity_Ah.max()),
     )
-    bands = {"predicted": estimate_Ah.clip(min=0), "lower": lower.clip(min=0), "upper": upper}
+    bands = {
+        "predicted": estimate_Ah.clip(min=0),
+        "lower": lower.clip(min=0),
+        "upper": upper,
+    }
     return asked.assign(**bands, unlike=unlike, rough=cells < 9)
 
 
 def _shared(seen: NDArray[np.bool_], first: int, last: int) -> tuple[int, int]:
-    """The window, cut back until most of the training charges that touch it span it; (0, 0) if none is left."""
+    """The window, cut back until most of the training charges that touch it span it;
+    (0, 0) if none is left.
+    """
     count = seen.sum(axis=0)
     needed = max(0.8 * count[first : last + 1].max(initial=0), min(10, len(seen)))
     while last - first >= 3:
         if (seen[:, first] & seen[:, last]).sum() >= needed:
             return first, last
-        first, last = (first + 1, last) if count[first] < count[last] else (first, last - 1)
+        first, last = (
+            (first + 1, last) if count[first] < count[last] else (first, last - 1)
+        )
     return 0, 0
 
 
-def _with_transient(grid_V: Array, taken_Ah: Array, start_V: float, lag_V: float, lag_Ah: float) -> Array:
-    """Q at each voltage, had the current come on at `start_V`, with `lag_V` of polarisation still to build up."""
+def _with_transient(
+    grid_V: Array, taken_Ah: Array, start_V: float, lag_V: float, lag_Ah: float
+) -> Array:
+    """Q at each voltage, had the current come on at `start_V`, with `lag_V` of
+    polarisation still to build up.
+    """
     steady_V, steady_Ah = grid_V[np.isfinite(taken_Ah)], taken_Ah[np.isfinite(taken_Ah)]
     steady_V, steady_Ah = (
-        np.append(each, each[-1] + 10 * (each[-1] - each[-3])) for each in (steady_V, steady_Ah)
+        np.append(each, each[-1] + 10 * (each[-1] - each[-3]))
+        for each in (steady_V, steady_Ah)
     )
     true_V = np.append(start_V + lag_V, steady_V[steady_V > start_V + lag_V])
-    since_Ah = np.interp(true_V, steady_V, steady_Ah) - np.interp(true_V[0], steady_V, steady_Ah)
+    since_Ah = np.interp(true_V, steady_V, steady_Ah) - np.interp(
+        true_V[0], steady_V, steady_Ah
+    )
     return np.interp(grid_V, true_V - lag_V * np.exp(-since_Ah / lag_Ah), since_Ah)
 
 
 def _restarted(known: Charges, first: int, last: int) -> Array:
-    """The slices of each charge with a random start in the window's first slice, and a little noise."""
-    rng, count, step_V = np.random.default_rng(0), len(known.about), known.grid_V[1] - known.grid_V[0]
+    """The slices of each charge with a random start in the window's first slice, and a
+    little noise.
+    """
+    rng, count, step_V = (
+        np.random.default_rng(0),
+        len(known.about),
+        known.grid_V[1] - known.grid_V[0],
+    )
     lags_V = rng.uniform(0, 5 * step_V, count)
-    lags_Ah = np.exp(rng.uniform(np.log(60), np.log(900), count)) * known.about["current_A"] / 3600
+    lags_Ah = (
+        np.exp(rng.uniform(np.log(60), np.log(900), count))
+        * known.about["current_A"]
+        / 3600
+    )
     start_V = known.grid_V[first] - step_V / 2
     curves_Ah = [
         _with_transient(known.grid_V, row, start_V, *lag)
@@ -555,12 +747,20 @@ def _restarted(known: Charges, first: int, last: int) -> Array:
     return np.diff(inside_Ah + jitter * np.gradient(inside_Ah, axis=1))
 
 
-def _in_window(known: Charges, asked: pd.DataFrame, taken_Ah: Array, first: int, last: int) -> pd.DataFrame:
+def _in_window(
+    known: Charges, asked: pd.DataFrame, taken_Ah: Array, first: int, last: int
+) -> pd.DataFrame:
     if first == last:  # all that is left to say is what the training cells held
         least_Ah, middle_Ah, most_Ah = known.about["capacity_Ah"].quantile([0, 0.5, 1])
-        bands = {"predicted": middle_Ah, "lower": 0.8 * least_Ah, "upper": 1.2 * most_Ah}
+        bands = {
+            "predicted": middle_Ah,
+            "lower": 0.8 * least_Ah,
+            "upper": 1.2 * most_Ah,
+        }
         return asked.assign(**bands, unlike="range of voltage", rough=True)
-    known_x, x = (np.diff(each[:, first : last + 1]) for each in (known.taken_Ah, taken_Ah))
+    known_x, x = (
+        np.diff(each[:, first : last + 1]) for each in (known.taken_Ah, taken_Ah)
+    )
     spans = known_x.sum(axis=1) > 0
     found = with_intervals(known.about[spans], known_x[spans], asked, x)
     if asked["partway"].any():
@@ -569,15 +769,20 @@ def _in_window(known: Charges, asked: pd.DataFrame, taken_Ah: Array, first: int,
             np.vstack([known_x[spans], _restarted(known.where(spans), first, last)]),
         )
         wary = with_intervals(*both, asked, x)
-        # Where no start shows, a slow one may still be there. The interval allows for that if anything is amiss.
-        disagree = (wary["predicted"] - found["predicted"]).abs() > found["upper"] - found["lower"]
+        # Where no start shows, a slow one may still be there. The interval allows for
+        # that if anything is amiss.
+        disagree = (wary["predicted"] - found["predicted"]).abs() > found[
+            "upper"
+        ] - found["lower"]
         doubtful = asked["partway"] & (disagree | found["unlike"].ne(""))
         ends = {
             "lower": np.minimum(found["lower"], wary["lower"]),
             "upper": np.maximum(found["upper"], wary["upper"]),
         }
         odd = found["unlike"].isin(["shape", "capacity"])
-        found.loc[doubtful] = found.assign(**ends, predicted=found["predicted"].mask(odd, wary["predicted"]))
+        found.loc[doubtful] = found.assign(
+            **ends, predicted=found["predicted"].mask(odd, wary["predicted"])
+        )
         found.loc[asked["partway"] & (asked["settled_V"] > asked["start_V"])] = wary
     return found.assign(low_V=known.grid_V[first], high_V=known.grid_V[last])
 
@@ -585,21 +790,40 @@ def _in_window(known: Charges, asked: pd.DataFrame, taken_Ah: Array, first: int,
 def answers(
     known: Charges, asked: Charges, here: bool = True, narrowest_V: float = NARROWEST_V
 ) -> pd.DataFrame:
-    """`asked.about` for each charge of 100 mV or more, with `predicted`, `lower`, `upper`, `unlike` and `rough`."""
-    wide = np.flatnonzero(asked.about["high_V"] - asked.about["low_V"] > max(narrowest_V - 1e-3, 0))
+    """`asked.about` for each charge of 100 mV or more, with `predicted`, `lower`,
+    `upper`, `unlike` and `rough`.
+    """
+    wide = np.flatnonzero(
+        asked.about["high_V"] - asked.about["low_V"] > max(narrowest_V - 1e-3, 0)
+    )
     seen = np.isfinite(known.taken_Ah)
-    partway = asked.about["start_V"] > np.quantile(known.grid_V[seen.argmax(axis=1)], 0.95)
-    asked = _from_settled(replace(asked, about=asked.about.assign(partway=partway)), partway)
+    partway = asked.about["start_V"] > np.quantile(
+        known.grid_V[seen.argmax(axis=1)], 0.95
+    )
+    asked = _from_settled(
+        replace(asked, about=asked.about.assign(partway=partway)), partway
+    )
     its_seen = np.isfinite(asked.taken_Ah[wide])
     spans = list(
-        zip(its_seen.argmax(axis=1), its_seen.argmax(axis=1) + its_seen.sum(axis=1) - 1, strict=True)
+        zip(
+            its_seen.argmax(axis=1),
+            its_seen.argmax(axis=1) + its_seen.sum(axis=1) - 1,
+            strict=True,
+        )
     )
     shared = {span: _shared(seen, *span) for span in set(spans)}
     windows = [shared[span] for span in spans]
-    groups = {window: wide[[each == window for each in windows]] for window in set(windows)}
-    jobs = [(known, asked.about.iloc[rows], asked.taken_Ah[rows], *window) for window, rows in groups.items()]
+    groups = {
+        window: wide[[each == window for each in windows]] for window in set(windows)
+    }
+    jobs = [
+        (known, asked.about.iloc[rows], asked.taken_Ah[rows], *window)
+        for window, rows in groups.items()
+    ]
     found = (
-        [_in_window(*job) for job in jobs] if here or len(jobs) < 30 else battnb.parallel(_in_window, jobs)
+        [_in_window(*job) for job in jobs]
+        if here or len(jobs) < 30
+        else battnb.parallel(_in_window, jobs)
     )
     return (
         pd.concat(found).sort_index()
@@ -618,11 +842,21 @@ def held_out(
     here: bool = False,
     narrowest_V: float = NARROWEST_V,
 ) -> pd.DataFrame:
-    """The answers for the charges of each key, from all the others; -1 only trains. `asked` may be them, cut or altered."""
-    masks = [np.asarray(keys) == key for key in pd.unique(np.asarray(keys)) if key != -1]
-    jobs = [(charges.where(~mask), (asked or charges).where(mask), True, narrowest_V) for mask in masks]
+    """The answers for the charges of each key, from all the others; -1 only trains.
+
+    `asked` may be them, cut or altered.
+    """
+    masks = [
+        np.asarray(keys) == key for key in pd.unique(np.asarray(keys)) if key != -1
+    ]
+    jobs = [
+        (charges.where(~mask), (asked or charges).where(mask), True, narrowest_V)
+        for mask in masks
+    ]
     found = zip(battnb.parallel(answers, jobs, here), masks, strict=True)
-    return pd.concat([each.set_axis(np.flatnonzero(mask)[each.index]) for each, mask in found]).sort_index()
+    return pd.concat(
+        [each.set_axis(np.flatnonzero(mask)[each.index]) for each, mask in found]
+    ).sort_index()
 
 
 # %% [markdown]
@@ -632,15 +866,28 @@ def held_out(
 # 14 moments. The few shorter rests are left out.
 
 # %% tags=["hide-input"]
-ours = {key: held_out(tongji, fold, tongji.within(*window), quick) for key, window in WINDOWS.items()}
+ours = {
+    key: held_out(tongji, fold, tongji.within(*window), quick)
+    for key, window in WINDOWS.items()
+}
 for key, found in ours.items():
     record(key, "tongji", "improved", found)
     errors = {"improved": found, "kernel": dull[key]["kernel"]}
     by_cell = {
-        method: (own["predicted"] - own["capacity_Ah"]).pow(2).groupby(own["cell"]).mean() ** 0.5
+        method: (
+            (own["predicted"] - own["capacity_Ah"]).pow(2).groupby(own["cell"]).mean()
+            ** 0.5
+        )
         for method, own in errors.items()
     }
-    study.note(key, "tongji", "improved", "wins", "%", 100 * (by_cell["improved"] < by_cell["kernel"]).mean())
+    study.note(
+        key,
+        "tongji",
+        "improved",
+        "wins",
+        "%",
+        100 * (by_cell["improved"] < by_cell["kernel"]).mean(),
+    )
     for name, own in found.groupby(condition):
         record(key, f"tongji_{name}", "improved", own)
     for method, own in errors.items():
@@ -648,12 +895,23 @@ for key, found in ours.items():
 
 rests = cycles.merge(tongji.about[["cell", "cycle"]].reset_index()).set_index("index")
 rest_V = rests.filter(regex=r"rest_\d+_V").dropna().sort_index()
-rested, rest_fold = tongji.where(tongji.about.index.isin(rest_V.index)), fold[rest_V.index]
+rested, rest_fold = (
+    tongji.where(tongji.about.index.isin(rest_V.index)),
+    fold[rest_V.index],
+)
 rest_x = rest_V.to_numpy()
 record("relaxation", "tongji", "kernel", baselines(rested, rest_x, rest_fold)["kernel"])
 masks = [rest_fold == each for each in set(fold)]
-rest_jobs = [(rested.about[~held], rest_x[~held], rested.about[held], rest_x[held]) for held in masks]
-record("relaxation", "tongji", "improved", pd.concat(battnb.parallel(with_intervals, rest_jobs, quick)))
+rest_jobs = [
+    (rested.about[~held], rest_x[~held], rested.about[held], rest_x[held])
+    for held in masks
+]
+record(
+    "relaxation",
+    "tongji",
+    "improved",
+    pd.concat(battnb.parallel(with_intervals, rest_jobs, quick)),
+)
 
 TESTS = [*WINDOWS, "relaxation"]
 study.compare(
@@ -697,7 +955,9 @@ study.compare(
 
 figure, axes = plots.panels(1, 2, 3.2, sharex=True, sharey=True)
 for ax, key in zip(axes, ["low_window", "high_window"], strict=True):
-    miss = 100 * (ours[key]["predicted"] - ours[key]["capacity_Ah"]) / RATED_AH["tongji"]
+    miss = (
+        100 * (ours[key]["predicted"] - ours[key]["capacity_Ah"]) / RATED_AH["tongji"]
+    )
     for _, own in ours[key].groupby("cell"):
         ax.plot(
             100 * own["capacity_Ah"] / RATED_AH["tongji"],
@@ -711,8 +971,10 @@ axes[0].invert_xaxis()
 axes[0].set(ylabel="Error (points)", ylim=(-6, 6))
 study.figure(
     figure,
-    "Each line is a cell, through its life. Most errors are offsets that last, so averaging many charges will not remove them.",
-    "The error of each held-out cell against its true health, in the low and the high window.",
+    "Each line is a cell, through its life. Most errors are offsets that last, so"
+    " averaging many charges will not remove them.",
+    "The error of each held-out cell against its true health, in the low and the high"
+    " window.",
 )
 
 # %% [markdown] tags=["finding"]
@@ -735,30 +997,53 @@ study.figure(
 step_V = 0.2 if quick else 0.05
 spans = [
     (round(low_V, 2), round(width_V, 2))
-    for low_V, width_V in product(np.arange(3.6, 4.01, step_V), np.arange(0.1, 0.51, step_V))
+    for low_V, width_V in product(
+        np.arange(3.6, 4.01, step_V), np.arange(0.1, 0.51, step_V)
+    )
     if low_V + width_V < 4.145
 ]
 labels = tongji.about["capacity_Ah"].to_numpy(), tongji.about["cell"]
 fits = battnb.parallel(
-    learn, [(tongji.slices_Ah(low_V, low_V + width_V), *labels) for low_V, width_V in spans], quick
+    learn,
+    [(tongji.slices_Ah(low_V, low_V + width_V), *labels) for low_V, width_V in spans],
+    quick,
 )
 rmse = pd.Series(
-    [100 * battnb.score("rmse", 0 * each.misses, each.misses) / RATED_AH["tongji"] for each in fits],
+    [
+        100 * battnb.score("rmse", 0 * each.misses, each.misses) / RATED_AH["tongji"]
+        for each in fits
+    ],
     pd.MultiIndex.from_tuples(spans),
 )
 for (low_V, width_V), value in zip(spans, rmse, strict=True):
-    study.note("window_map", f"{low_V:g} to {low_V + width_V:.3g} V", "improved", "rmse", "% SOH", value)
+    study.note(
+        "window_map",
+        f"{low_V:g} to {low_V + width_V:.3g} V",
+        "improved",
+        "rmse",
+        "% SOH",
+        value,
+    )
 
 grid = rmse.unstack(0)
 figure, ax = plots.panels(height_in=3.8)
-ax.pcolormesh(grid.columns, 1000 * grid.index, np.log(grid), cmap="YlOrBr", vmax=np.log(rmse.max()) + 0.7)
+ax.pcolormesh(
+    grid.columns,
+    1000 * grid.index,
+    np.log(grid),
+    cmap="YlOrBr",
+    vmax=np.log(rmse.max()) + 0.7,
+)
 for (low_V, width_V), value in zip(spans, rmse, strict=True):
-    ax.text(low_V, 1000 * width_V, f"{value:.2f}", ha="center", va="center", fontsize=10)
+    ax.text(
+        low_V, 1000 * width_V, f"{value:.2f}", ha="center", va="center", fontsize=10
+    )
 ax.set(xlabel="Where the window starts (V)", ylabel="Its width (mV)")
 ax.grid(False)
 study.figure(
     figure,
-    "RMSE in % of 3.5 Ah. Where a window lies matters more than how wide it is: 100 mV from 3.7 V beats 250 mV at the top.",
+    "RMSE in % of 3.5 Ah. Where a window lies matters more than how wide it is: 100 mV"
+    " from 3.7 V beats 250 mV at the top.",
     "A grid of errors, by the voltage at which a window starts and by its width.",
 )
 
@@ -768,15 +1053,28 @@ def frame_of(span: tuple[float, float], fitted: Regression) -> tuple[str, Any]:
     figure, (left, right) = plots.panels(1, 2, 3.0)
     own = np.flatnonzero(labels[1] == labels[1].value_counts().idxmax())
     for row, colour, age in zip(
-        own[[1, len(own) // 2, -1]], plots.shades(3), ["young", "middle-aged", "old"], strict=True
+        own[[1, len(own) // 2, -1]],
+        plots.shades(3),
+        ["young", "middle-aged", "old"],
+        strict=True,
     ):
         left.plot(
-            tongji.grid_V[1:], np.diff(tongji.taken_Ah[row]) / np.diff(tongji.grid_V), color=colour, label=age
+            tongji.grid_V[1:],
+            np.diff(tongji.taken_Ah[row]) / np.diff(tongji.grid_V),
+            color=colour,
+            label=age,
         )
-    left.axvspan(low_V, high_V, alpha=0.2, lw=0, label="the window", **ROLES["improved"])
+    left.axvspan(
+        low_V, high_V, alpha=0.2, lw=0, label="the window", **ROLES["improved"]
+    )
     left.set(xlabel="Voltage (V)", ylabel="Charge taken (Ah per V)", xlim=(3.55, 4.17))
     right.plot(
-        health[::5], 100 * fitted.misses[::5] / RATED_AH["tongji"], ".", ms=2, alpha=0.4, **ROLES["improved"]
+        health[::5],
+        100 * fitted.misses[::5] / RATED_AH["tongji"],
+        ".",
+        ms=2,
+        alpha=0.4,
+        **ROLES["improved"],
     )
     right.set(xlabel="True health (%)", ylabel="Error (points)", ylim=(-6, 6))
     plots.legend(figure)
@@ -784,10 +1082,16 @@ def frame_of(span: tuple[float, float], fitted: Regression) -> tuple[str, Any]:
 
 
 study.slider(
-    (frame_of(span, fitted) for span, fitted in zip(spans, fits, strict=True) if span[1] == 0.1),
+    (
+        frame_of(span, fitted)
+        for span, fitted in zip(spans, fits, strict=True)
+        if span[1] == 0.1
+    ),
     "Where the window lies",
-    "A window of 100 mV, on one cell's charges at three ages, and the errors that it gives on held-out cells.",
-    "Charge taken per volt at three ages, with a window marked, beside the errors of the estimates from that window.",
+    "A window of 100 mV, on one cell's charges at three ages, and the errors that it"
+    " gives on held-out cells.",
+    "Charge taken per volt at three ages, with a window marked, beside the errors of"
+    " the estimates from that window.",
 )
 
 # %% [markdown]
@@ -800,31 +1104,65 @@ study.slider(
 # Three of them were cycled together, so they are not independent.
 
 # %% tags=["hide-input"]
-paper = battnb.methods("soh_cnn_lstm")
+from battnb.library import soh_cnn_lstm as paper
+
 tested = np.isin(fold, [1] if quick else [3, 4])
 
 
-def by_network(x: Array, about: pd.DataFrame, tested: NDArray[np.bool_], epochs: int) -> Array:
+def by_network(
+    x: Array, about: pd.DataFrame, tested: NDArray[np.bool_], epochs: int
+) -> Array:
     paper.torch.set_num_threads(1)
     z = ((x - x[~tested].mean(axis=0)) / x[~tested].std(axis=0)).clip(-6, 6)
     inputs = np.concatenate(
-        [paper.windows(z[rows]) for rows in about.groupby("cell", sort=False).indices.values()]
+        [
+            paper.windows(z[rows])
+            for rows in about.groupby("cell", sort=False).indices.values()
+        ]
     )
-    split = paper.Split(inputs[~tested], about["capacity_Ah"].to_numpy()[~tested], inputs[tested])
-    paper.torch.backends.mkldnn.enabled = False  # it is slower on sequences this short
+    split = paper.Split(
+        inputs[~tested], about["capacity_Ah"].to_numpy()[~tested], inputs[tested]
+    )
+    # It is slower on sequences this short.
+    paper.torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
     return paper.fit_network(split, paper.Settings(epochs=epochs, batch=128))
 
 
-jobs = [(tongji.slices_Ah(*window), tongji.about, tested, 2 if quick else 60) for window in WINDOWS.values()]
-for (key, window), estimate_Ah in zip(WINDOWS.items(), battnb.parallel(by_network, jobs, quick), strict=True):
-    slices_Ah, known_Ah = tongji.slices_Ah(*window), tongji.about["capacity_Ah"].to_numpy()[~tested]
+jobs = [
+    (tongji.slices_Ah(*window), tongji.about, tested, 2 if quick else 60)
+    for window in WINDOWS.values()
+]
+for (key, window), estimate_Ah in zip(
+    WINDOWS.items(), battnb.parallel(by_network, jobs, quick), strict=True
+):
+    slices_Ah, known_Ah = (
+        tongji.slices_Ah(*window),
+        tongji.about["capacity_Ah"].to_numpy()[~tested],
+    )
     for method, baseline in {"line": line_on_total, "kernel": plain_kernel}.items():
         guess_Ah = baseline(slices_Ah[~tested], known_Ah, slices_Ah[tested])
-        record(key, "tongji_third", method, tongji.about[tested].assign(predicted=guess_Ah))
-    study.note(key, "tongji_third", "cnn_lstm", "cells", "cells", tongji.about["cell"][tested].nunique())
-    record(key, "tongji_third", "cnn_lstm", tongji.about[tested].assign(predicted=estimate_Ah))
+        record(
+            key, "tongji_third", method, tongji.about[tested].assign(predicted=guess_Ah)
+        )
+    study.note(
+        key,
+        "tongji_third",
+        "cnn_lstm",
+        "cells",
+        "cells",
+        tongji.about["cell"][tested].nunique(),
+    )
     record(
-        key, "tongji_third", "improved", answers(tongji.where(~tested), tongji.where(tested).within(*window))
+        key,
+        "tongji_third",
+        "cnn_lstm",
+        tongji.about[tested].assign(predicted=estimate_Ah),
+    )
+    record(
+        key,
+        "tongji_third",
+        "improved",
+        answers(tongji.where(~tested), tongji.where(tested).within(*window)),
     )
 study.compare(
     "RMSE on one third of Tongji's cells, in % of 3.5 Ah",
@@ -875,12 +1213,20 @@ study.diagram(
     diagrams.split(
         {
             "by cell": [("train", 5), ("test", 1)] * 5,
-            "by condition": [("train", 6), ("train", 6), ("test", 6), ("train", 6), ("train", 6)],
+            "by condition": [
+                ("train", 6),
+                ("train", 6),
+                ("test", 6),
+                ("train", 6),
+                ("train", 6),
+            ],
         },
         "The cells, in order of their five conditions",
     ),
-    "A fold takes a few cells from every condition. Holding out a condition is much harder.",
-    "Two bars. In the first, a little of each of five blocks is the test. In the second, one whole block is.",
+    "A fold takes a few cells from every condition. Holding out a condition is much"
+    " harder.",
+    "Two bars. In the first, a little of each of five blocks is the test. In the"
+    " second, one whole block is.",
 )
 pooled: dict[str, list[pd.DataFrame]] = {"line": [], "kernel": [], "improved": []}
 for key, window in WINDOWS.items():
@@ -891,7 +1237,9 @@ for key, window in WINDOWS.items():
         pooled[method].append(found)
     for name, own in unseen["improved"].groupby(condition):
         record(f"unseen_{key}", f"tongji_{name}", "improved", own)
-    blind = replace(tongji, about=tongji.about.assign(current_A=1.0, temperature_C=np.nan))
+    blind = replace(
+        tongji, about=tongji.about.assign(current_A=1.0, temperature_C=np.nan)
+    )
     record(
         f"unseen_{key}",
         "tongji",
@@ -944,7 +1292,10 @@ study.compare(
 
 # %% tags=["hide-input"]
 def misread(charges: Charges, offset_V: float, gain: float) -> Charges:
-    taken_Ah = [np.interp(charges.grid_V - offset_V, charges.grid_V, each) for each in charges.taken_Ah]
+    taken_Ah = [
+        np.interp(charges.grid_V - offset_V, charges.grid_V, each)
+        for each in charges.taken_Ah
+    ]
     return replace(charges, taken_Ah=gain * np.array(taken_Ah))
 
 
@@ -968,7 +1319,11 @@ def settled_V(taken_Ah: Array, current_A: float) -> float:
 
 
 settled = list(map(settled_V, late_Ah, tongji.about["current_A"]))
-late = Charges(tongji.grid_V, np.array(late_Ah), tongji.about.assign(start_V=3.7, settled_V=settled))
+late = Charges(
+    tongji.grid_V,
+    np.array(late_Ah),
+    tongji.about.assign(start_V=3.7, settled_V=settled),
+)
 record(
     "late_start",
     "tongji",
@@ -1008,35 +1363,61 @@ study.compare(
 # model then answers for every charge in any log, even one that holds a single partial charge.
 #
 # ```bash
-# battnb run health_estimate --data aged_cells/ --out runs/fleet
-# battnb run health_estimate --data today.csv --model runs/fleet
+# battnb run health_estimate --data aged_cells/ --out runs/health
+# battnb run health_estimate --data today.csv --model runs/health
 # ```
 #
-# The folded cell deals a user's charges into folds, and turns the training charges into plain numbers for the model's file,
-# and back. [The manual](../manual/answers.md#health-from-a-charge) has the rest.
+# Those commands call one class, which you can import:
+#
+# ```python
+# from battnb.library import HealthEstimator
+#
+# model = HealthEstimator().fit("aged_cells/")
+# print(model.predict("today.csv"))
+# ```
+#
+# The folded cells are what it adds to the method. It deals your charges into folds, saves the training charges as plain
+# numbers, and refuses a cell of another type. [The manual](../manual/answers.md#health-from-a-charge) has the rest.
 
 
 # %% tags=["method", "hide-input"]
 def labelled(charges: Charges, most: int = 4000) -> Charges:
-    """The charges that can teach: wide enough, and with a capacity. Long lives are thinned evenly."""
-    about, charges = charges.about, _from_settled(charges, np.ones(len(charges.about), bool))
-    usable = about["capacity_Ah"].notna() & (about["high_V"] - about["low_V"] > NARROWEST_V - 1e-3)
+    """The charges that can teach: wide enough, and with a capacity.
+
+    Long lives are thinned evenly.
+    """
+    about, charges = (
+        charges.about,
+        _from_settled(charges, np.ones(len(charges.about), bool)),
+    )
+    usable = about["capacity_Ah"].notna() & (
+        about["high_V"] - about["low_V"] > NARROWEST_V - 1e-3
+    )
     charges = charges.where(usable & (np.isfinite(charges.taken_Ah).sum(axis=1) > 3))
     by_cell = charges.about.groupby("cell")["cycle"]
-    stride = np.ceil(by_cell.transform("size") / max(most // max(by_cell.ngroups, 1), 10))
+    stride = np.ceil(
+        by_cell.transform("size") / max(most // max(by_cell.ngroups, 1), 10)
+    )
     return charges.where(by_cell.cumcount() % stride == 0)
 
 
 def folds_of(about: pd.DataFrame, fewest_cells: int = 2) -> Index:
-    """Six folds by cell. With too few cells, the last third of each life is 1, to be tested, and the rest -1."""
+    """Six folds by cell.
+
+    With too few cells, the last third of each life is 1, to be tested, and the rest -1.
+    """
     if about["cell"].nunique() >= fewest_cells:
         return pd.factorize(about["cell"])[0] % 6
     by_cell = about.groupby("cell")["cycle"]
-    return np.where(by_cell.cumcount(ascending=False) < by_cell.transform("size") // 3, 1, -1)
+    return np.where(
+        by_cell.cumcount(ascending=False) < by_cell.transform("size") // 3, 1, -1
+    )
 
 
 def middle_window(charges: Charges) -> tuple[float, float]:
-    """The voltages between which a usual charge takes in 35% to 85% of its steady stretch, but 100 mV apart or more."""
+    """The voltages between which a usual charge takes in 35% to 85% of its steady
+    stretch, but 100 mV apart or more.
+    """
     if charges.about.empty:
         return 0.0, NARROWEST_V
     share = charges.taken_Ah / np.nanmax(charges.taken_Ah, axis=1, keepdims=True)
@@ -1048,19 +1429,39 @@ def middle_window(charges: Charges) -> tuple[float, float]:
 
 
 def by_whole_charge(tables: battnb.Tables, fewest_cells: int = 2) -> pd.DataFrame:
-    """For comparison, the easy case: a straight line on all that a charge from empty put in, held out in the same way."""
-    known = tables.cycles.query("charge_complete").dropna(subset="capacity_Ah").reset_index(drop=True)
-    x = np.array(
-        [[np.ptp(tables.step(row.cell, row.charge_step)["charge_Ah"])] for row in known.itertuples()]
+    """For comparison, the easy case: a straight line on all that a charge from empty
+    put in, held out in the same way.
+    """
+    known = (
+        tables.cycles.query("charge_complete")
+        .dropna(subset="capacity_Ah")
+        .reset_index(drop=True)
     )
-    capacity_Ah, keys, found = known["capacity_Ah"].to_numpy(), folds_of(known, fewest_cells), []
+    x = np.array(
+        [
+            [np.ptp(tables.step(row.cell, row.charge_step)["charge_Ah"])]
+            for row in known.itertuples()
+        ]
+    )
+    capacity_Ah, keys, found = (
+        known["capacity_Ah"].to_numpy(),
+        folds_of(known, fewest_cells),
+        [],
+    )
     for held in (keys == key for key in set(keys) - {-1}):
         own_x, own_Ah, inner = x[~held], capacity_Ah[~held], folds_of(known[~held])
         masks = [inner == key for key in set(inner) - {-1}]
-        misses = [line_on_total(own_x[~mask], own_Ah[~mask], own_x[mask]) - own_Ah[mask] for mask in masks]
+        misses = [
+            line_on_total(own_x[~mask], own_Ah[~mask], own_x[mask]) - own_Ah[mask]
+            for mask in masks
+        ]
         half_Ah = margin(np.concatenate(misses), known["cell"][~held].nunique())
         line_Ah = line_on_total(own_x, own_Ah, x[held])
-        bands = {"predicted": line_Ah, "lower": line_Ah - half_Ah, "upper": line_Ah + half_Ah}
+        bands = {
+            "predicted": line_Ah,
+            "lower": line_Ah - half_Ah,
+            "upper": line_Ah + half_Ah,
+        }
         found.append(known[held].assign(charged_Ah=x[held, 0], **bands))
     return pd.concat(found).sort_index()
 
@@ -1083,12 +1484,403 @@ def as_values(known: Charges) -> dict[str, Any]:
 
 def restored(values: Mapping[str, Any]) -> Charges:
     taken_Ah = np.full((len(values["first"]), len(values["grid_V"])), np.nan)
-    for row, first, curve in zip(taken_Ah, values["first"], values["taken_Ah"], strict=True):
+    for row, first, curve in zip(
+        taken_Ah, values["first"], values["taken_Ah"], strict=True
+    ):
         row[int(first) : int(first) + len(curve)] = curve
     about = {
-        name: np.array(values[name], float) for name in ("cell", "current_A", "temperature_C", "capacity_Ah")
+        name: np.array(values[name], float)
+        for name in ("cell", "current_A", "temperature_C", "capacity_Ah")
     }
     return Charges(np.array(values["grid_V"], float), taken_Ah, pd.DataFrame(about))
+
+
+# %% tags=["method", "hide-input"]
+_KIND, _BANDS = "health_estimate", ["predicted", "lower", "upper"]
+_FEWEST_CHARGES = 15
+_OTHER_SIZE = 2  # times the usual cell's capacity, which no spread of ages explains
+_MOST_POINTS = 10_000_000  # charges times voltages; ten times any model that is fitted
+
+
+def _checked(values: Values) -> Charges:
+    grid_V, first = (
+        values.numbers("grid_V", None),
+        values.numbers("first", None, above=-1),
+    )
+    count, steps_V = len(first), np.diff(grid_V)
+    values.require(len(grid_V) > 3 and steps_V.min() > 0, "its voltages do not rise")
+    values.require(count >= _FEWEST_CHARGES, "it holds too few charges")
+    values.require(count * len(grid_V) < _MOST_POINTS, "it is larger than any model")
+    values.numbers("cell", count, above=-1)
+    values.numbers("current_A", count, above=0)
+    capacity_Ah = values.numbers("capacity_Ah", count, above=0)
+    warmth, curves = values.saved.get("temperature_C"), values.saved.get("taken_Ah")
+    for name, each in {"temperature_C": warmth, "taken_Ah": curves}.items():
+        values.require(
+            isinstance(each, list) and len(each) == count, f"{name} has the wrong shape"
+        )
+    values.checked(
+        [each for each in warmth or [] if each is not None],
+        "temperature_C",
+        None,
+        above=-273,
+    )
+    for start, curve, held_Ah in zip(first, curves or [], capacity_Ah, strict=True):
+        taken_Ah = values.checked(curve, "taken_Ah", None)
+        values.require(
+            3 < len(curve) <= len(grid_V) - start, "a charge does not fit its voltages"
+        )
+        values.require(
+            0 <= taken_Ah[-1] - taken_Ah[0] < 100 * held_Ah,
+            "a charge takes in an impossible amount",
+        )
+    return restored(values.saved)
+
+
+def _of_one_size(draft: Draft, known: Charges) -> Charges:
+    sizes_Ah = known.about.groupby("cell", sort=False)["capacity_Ah"].median()
+    usual_Ah = sizes_Ah.quantile(0.5, interpolation="lower")
+    odd = sizes_Ah.index[
+        ~sizes_Ah.between(usual_Ah / _OTHER_SIZE, usual_Ah * _OTHER_SIZE)
+    ]
+    if len(odd):
+        draft.warn(
+            f"No model learns from {some_of(odd)}: the usual cell here holds"
+            f" {usual_Ah:.3g} Ah, and a model is of one type."
+        )
+    return known.where(~known.about["cell"].isin(odd))
+
+
+def _of_another_type(known: Charges, asked: Charges, found: pd.DataFrame) -> pd.Series:
+    """Which estimates are impossible, or rest on nothing that the model knows."""
+    held_Ah, estimate_Ah = known.about["capacity_Ah"], found["predicted"].astype(float)
+    # A larger cell of the same make is charged at a current in proportion.
+    usual_C = known.about["current_A"].median() / held_Ah.median()
+    in_proportion = (found["current_A"] / estimate_Ah / usual_C).between(0.7, 1.4)
+    familiar = estimate_Ah.between(held_Ah.min() / _OTHER_SIZE, 1.5 * held_Ah.max())
+    curves_Ah = pd.DataFrame(asked.taken_Ah[found.index], found.index)
+    # No cell takes in much more than it holds, nor holds twice or half what it gives.
+    overfilled = curves_Ah.max(axis=1) - curves_Ah.min(axis=1) > 1.5 * estimate_Ah
+    belied = np.abs(
+        np.log(estimate_Ah.clip(lower=1e-12) / found["capacity_Ah"])
+    ) > np.log(_OTHER_SIZE)
+    elsewhere = found["unlike"] == "range of voltage"
+    return ~(familiar | in_proportion) | overfilled | belied | elsewhere
+
+
+def _estimates(draft: Draft, known: Charges, asked: Charges) -> pd.DataFrame:
+    """The answers that can be given, and a warning for each kind that cannot."""
+    found = answers(known, asked, here=False)
+    if narrow := len(asked.about) - len(found):
+        draft.warn(
+            f"No answer for {narrow} of the charges, with under 100 mV at a steady"
+            " current."
+        )
+    alien = _of_another_type(known, asked, found)
+    for name, own in alien.groupby(found["cell"], sort=False):
+        if own.mean() > 0.5:
+            alien[own.index] = True
+        elif own.any():
+            draft.warn(
+                f"No answer for {own.sum()} of the charges of {name}, which are nothing"
+                " like the model's."
+            )
+    found = found[~alien]
+    for name, own in found.groupby("cell", sort=False):
+        draft.add(
+            str(name), "capacity", "Ah", own["charge"], own[_BANDS].to_numpy(float).T
+        )
+    for apart, count in found["unlike"][found["unlike"] != ""].value_counts().items():
+        question = " Is this the same type of cell?" if apart == "size" else ""
+        draft.warn(
+            f"{count} of {len(found)} charges {'is' if count == 1 else 'are'} unlike"
+            f" the model's in {apart}, so the interval is widened.{question}"
+        )
+    if known.about["cell"].nunique() < 9 or found["rough"][found["unlike"] == ""].any():
+        draft.warn(
+            "The intervals are rough: fewer than nine of the model's cells were charged"
+            " in this way, so their errors are pooled and widened."
+        )
+    if len(found) and (
+        known.about["temperature_C"].isna().all() or found["temperature_C"].isna().any()
+    ):
+        draft.warn(
+            "A temperature is missing, here or in the model. A charge at another"
+            " temperature may pass unnoticed, and be wrong."
+        )
+    per_sample_V = (found["high_V"] - found["low_V"]) / found["samples"]
+    if coarse := (per_sample_V > 3 * (known.grid_V[1] - known.grid_V[0])).sum():
+        draft.warn(
+            f"{coarse} of the charges are logged too sparsely to show their shape, so"
+            " their intervals may be too narrow."
+        )
+    return found
+
+
+def _why_none(name: str, known: Charges, about: pd.DataFrame) -> str:
+    """Why a cell with these charges got no answer."""
+    if about.empty:
+        return (
+            f"an estimate needs 100 mV of charging at a steady current, and {name} has"
+            " no charge"
+        )
+    if (widest_V := (about["high_V"] - about["low_V"]).max()) <= NARROWEST_V - 1e-3:
+        return (
+            "an estimate needs 100 mV of charging at a steady current, and the widest"
+            f" of {name} spans {1000 * widest_V:.0f} mV"
+        )
+    least_Ah, most_Ah = known.about["capacity_Ah"].quantile([0, 1])
+    seen_V = known.grid_V[np.isfinite(known.taken_Ah).any(axis=0)]
+    return (
+        f"{name} seems to be another type of cell than the model's, which hold"
+        f" {least_Ah:.3g} to {most_Ah:.3g} Ah and charge from {seen_V[0]:.2f} to"
+        f" {seen_V[-1]:.2f} V; fit a model to cells of its own type"
+    )
+
+
+def _numbered(charges: Charges) -> Charges:
+    charges.about.insert(1, "charge", charges.about.groupby("cell").cumcount() + 1)
+    return charges
+
+
+def _errors_in_words(found: pd.DataFrame, rating_Ah: float) -> str:
+    actual, *bands = found[["capacity_Ah", *_BANDS]].to_numpy(float).T
+    error, held = (
+        battnb.score("rmse", actual, bands[0]),
+        battnb.score("coverage90", actual, *bands),
+    )
+    return (
+        f"{error:.2g} Ah, or {100 * error / rating_Ah:.2g}% of the rating, and its"
+        f" intervals held {held:.0f}% of the capacities"
+    )
+
+
+# %% tags=["method", "hide-input"]
+class HealthEstimator:
+    """How much does a cell hold, judged from part of one charge?
+
+    Args:
+        rated_Ah: The capacity when new, in Ah, only to give the health in %. By
+            default, that of the model's cells.
+        window_low_V: Where the window starts that `fit` tests, in V.
+        window_high_V: Where it ends. By default it is the middle of a charge.
+
+    Attributes:
+        summary: What `fit` did, and its test on your cells. None before `fit`.
+    """
+
+    def __init__(
+        self,
+        rated_Ah: float | None = None,
+        window_low_V: float | None = None,
+        window_high_V: float | None = None,
+    ) -> None:
+        positive(
+            rated_Ah=rated_Ah, window_low_V=window_low_V, window_high_V=window_high_V
+        )
+        self.rated_Ah = rated_Ah
+        self.window_low_V, self.window_high_V = window_low_V, window_high_V
+        self.summary: Answer | None = None
+        self._known: Charges | None = None
+        self._new_Ah, self._source = np.nan, "user"
+        self._warnings: list[str] = []  # those that bear on every estimate
+
+    def fit(self, data: Data) -> Self:
+        """Learn from aged cells of one type, and test on each in turn.
+
+        Args:
+            data: Logs that hold 15 or more charges, each followed by a full discharge.
+        """
+        draft = Draft(data)
+        draft.need_logs("a health estimate")
+        charges = _numbered(charges_in(draft.tables.ageing()))
+        known = _of_one_size(draft, labelled(charges))
+        if len(known.about) < _FEWEST_CHARGES:
+            raise battnb.InputError(
+                f"a model needs {_FEWEST_CHARGES} charges of 100 mV or more at a steady"
+                " current, each followed by a full discharge, and there are"
+                f" {len(known.about)}; to apply a saved model, give --model"
+            )
+        names = known.about["cell"].unique()
+        self._check_rating(known)
+        new_Ah = self.rated_Ah or float(
+            draft.tables.cells.set_index("cell")["rated_Ah"][names].median()
+        )
+        low_V, high_V = self._window_V(known)
+        keys, here = folds_of(known.about), len(known.about) < 1000
+        with threadpool_limits(1):  # whole fits are shared among the cores instead
+            tested = held_out(known, keys, here=here)
+            in_window = held_out(known, keys, known.within(low_V, high_V), here)
+            asked = charges.where(charges.about["capacity_Ah"].isna())
+            found = _estimates(draft, known, asked)
+        if in_window.empty:
+            draft.warn(
+                f"No charge spans 100 mV of the window from {low_V:g} to {high_V:g} V,"
+                " so that was not tested."
+            )
+        whose, on = f"{len(names)} cells", "cells that it had not seen"
+        if len(names) == 1:
+            whose, on = (
+                "1 cell",
+                "the last third of that cell's life, which says nothing of other cells",
+            )
+        self.summary = draft.answer(
+            f"A model was fitted to {whose}. Tested on {on}, its error was"
+            f" {_errors_in_words(tested, new_Ah)}.",
+            asked=asked.about,
+            found=found,
+            tested=tested,
+            in_window=in_window,
+            window_V=(low_V, high_V),
+            cells=len(names),
+        )
+        self._known, self._new_Ah = known, new_Ah
+        self._source, self._warnings = draft.tables.source, draft.provenance
+        return self
+
+    def predict(self, data: Data) -> Answer:
+        """The `capacity` (Ah) from each charge. `x` numbers a cell's charges from 1.
+
+        Args:
+            data: Logs with 100 mV or more of charging at a steady current.
+        """
+        known, draft = self._fitted(), Draft(data)
+        draft.need_logs("a health estimate")
+        self._check_rating(known)
+        asked = _numbered(charges_in(draft.tables.ageing(), known.grid_V))
+        with threadpool_limits(1):
+            found = _estimates(draft, known, asked)
+
+        def latest(name: str) -> pd.Series:
+            own, every = (
+                found[found["cell"] == name],
+                asked.about[asked.about["cell"] == name],
+            )
+            if own.empty:
+                raise battnb.InputError(_why_none(name, known, every))
+            if later := len(every) - own["charge"].iloc[-1]:
+                draft.warn(
+                    f"The last {later} of the charges of {name} got no answer, so the"
+                    " cell may have changed since."
+                )
+            return own.iloc[-1]
+
+        last = draft.each(draft.tables.samples["cell"].unique(), latest)
+        least_Ah, most_Ah = known.about["capacity_Ah"].quantile([0, 1])
+        limits = (
+            f"The model knows cells of {least_Ah:.3g} to {most_Ah:.3g} Ah. One that is"
+            " more worn may read too high, with no warning."
+        )
+        for warning in [*self._warnings, limits]:
+            draft.warn(warning)
+        rating_Ah = self.rated_Ah or self._new_Ah
+        sentence = self._weakest(list(last.values()), rating_Ah)
+        if len(checked := found.dropna(subset="capacity_Ah")):
+            sentence += (
+                " Where the logs give a capacity, the error was"
+                f" {_errors_in_words(checked, rating_Ah)}."
+            )
+            if checked["capacity_Ah"].isin(known.about["capacity_Ah"]).any():
+                sentence += (
+                    " But the model seems to have learned from these very charges."
+                )
+        return draft.answer(
+            sentence, asked=asked.about, found=found, rating_Ah=rating_Ah
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as JSON, which `--model` takes too.
+
+        It holds no cell's name.
+        """
+        save_model(
+            as_values(self._fitted()) | {"rated_Ah": self._new_Ah},
+            _KIND,
+            self._source,
+            path,
+        )
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], **settings: Any) -> Self:
+        """Open a saved model.
+
+        Args:
+            path: A model's file, or the folder of the run that saved it.
+            settings: Any of the constructor's.
+        """
+        values, loaded = Values(path, _KIND), cls(**settings)
+        loaded._known, loaded._new_Ah = (
+            _checked(values),
+            values.numbers("rated_Ah", above=0),
+        )
+        return loaded
+
+    def _fitted(self) -> Charges:
+        if self._known is None:
+            raise battnb.InputError(
+                "there is no model yet: call fit with aged cells' logs, or load a"
+                " saved one"
+            )
+        return self._known
+
+    def _check_rating(self, known: Charges) -> None:
+        if self.rated_Ah:
+            most_Ah = known.about["capacity_Ah"].max()
+            # It may be that of a much larger cell of the same make, but not in mAh.
+            in_scale(
+                "rated_Ah",
+                self.rated_Ah,
+                most_Ah,
+                "the model's largest capacity",
+                100,
+                200,
+            )
+
+    def _window_V(self, known: Charges) -> tuple[float, float]:
+        low_V, high_V = middle_window(known)
+        for name, given_V in {
+            "window_low_V": self.window_low_V,
+            "window_high_V": self.window_high_V,
+        }.items():
+            if given_V:
+                in_scale(name, given_V, high_V, "the usual voltage of a charge", 2, 2)
+        low_V, high_V = self.window_low_V or low_V, self.window_high_V or high_V
+        if low_V >= high_V:
+            raise battnb.InputError(
+                f"the window from {low_V:g} to {high_V:g} V is empty; set window_low_V"
+                " and window_high_V"
+            )
+        return low_V, high_V
+
+    def _weakest(self, latest: list[pd.Series], rating_Ah: float) -> str:
+        last = min(latest, key=lambda row: row["predicted"])
+        name, (held_Ah, lower, upper) = last["cell"], last[_BANDS]
+        whose = (
+            f"Of {len(latest)} cells, the weakest is {name}, which"
+            if len(latest) > 1
+            else name
+        )
+        of = "its rating" if self.rated_Ah else "a new cell of the model"
+        share = (
+            ""
+            if last["unlike"] == "size"
+            else f", or {held_Ah / rating_Ah:.0%} of {of},"
+        )
+        doubt = (
+            f", but that charge is unlike the model's in {last['unlike']}"
+            if last["unlike"]
+            else ""
+        )
+        # Or the ends would read alike.
+        digits = 4 if upper - lower < 0.02 * held_Ah else 3
+        interval = (
+            f"{'rough ' if last['rough'] else ''}90% interval {lower:.{digits}g} to"
+            f" {upper:.{digits}g} Ah"
+        )
+        return (
+            f"{whose} holds about {held_Ah:.{digits}g} Ah{share} by its charge"
+            f" {last['charge']} ({interval}){doubt}."
+        )
 
 
 # %% [markdown]
@@ -1107,8 +1899,12 @@ def restored(values: Mapping[str, Any]) -> Charges:
 
 
 # %% tags=["solution"]
-def window_Ah(grid_V: Array, taken_Ah: Array, low_V: float, high_V: float, shift_V: float) -> float:
-    return float(np.ptp(np.interp([low_V - shift_V, high_V - shift_V], grid_V, taken_Ah)))
+def window_Ah(
+    grid_V: Array, taken_Ah: Array, low_V: float, high_V: float, shift_V: float
+) -> float:
+    return float(
+        np.ptp(np.interp([low_V - shift_V, high_V - shift_V], grid_V, taken_Ah))
+    )
 
 
 # %% tags=["check"]
@@ -1116,7 +1912,8 @@ volts = np.linspace(0, 4, 401)
 assert np.isclose(window_Ah(volts, volts**2, 2, 3, 1), 3)
 for key in ("low_window", "high_window"):
     before, after = (
-        window_Ah(example.grid_V, example.taken_Ah[0], *WINDOWS[key], each) for each in (0, 0.02)
+        window_Ah(example.grid_V, example.taken_Ah[0], *WINDOWS[key], each)
+        for each in (0, 0.02)
     )
     print(f"{study.label(key)}: {after / before - 1:+.1%}")
 
@@ -1142,9 +1939,18 @@ def dealt_by_charge(count: int, folds: int) -> Index:
 
 # %% tags=["check"]
 assert np.bincount(dealt_by_charge(12, 3)).tolist() == [4, 4, 4]
-found = baselines(tongji, tongji.slices_Ah(*WINDOWS["high_window"]), dealt_by_charge(len(fold), 6))["kernel"]
-leaked = 100 * battnb.score("rmse", found["capacity_Ah"], found["predicted"]) / RATED_AH["tongji"]
-print(f"by cell {study.value('high_window', 'tongji', 'kernel', 'rmse'):.2f}, by charge {leaked:.2f}")
+found = baselines(
+    tongji, tongji.slices_Ah(*WINDOWS["high_window"]), dealt_by_charge(len(fold), 6)
+)["kernel"]
+leaked = (
+    100
+    * battnb.score("rmse", found["capacity_Ah"], found["predicted"])
+    / RATED_AH["tongji"]
+)
+print(
+    f"by cell {study.value('high_window', 'tongji', 'kernel', 'rmse'):.2f}, by charge"
+    f" {leaked:.2f}"
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -1169,8 +1975,13 @@ def averaged_rmse(errors: Array, n: int) -> float:
 
 # %% tags=["check"]
 assert np.isclose(averaged_rmse(np.array([3.0, -1, 3, -1]), 2), 1)
-errors_Ah = (ours["high_window"]["predicted"] - ours["high_window"]["capacity_Ah"]).to_numpy()
-print(f"one charge {averaged_rmse(errors_Ah, 1):.3f} Ah, five {averaged_rmse(errors_Ah, 5):.3f} Ah")
+errors_Ah = (
+    ours["high_window"]["predicted"] - ours["high_window"]["capacity_Ah"]
+).to_numpy()
+print(
+    f"one charge {averaged_rmse(errors_Ah, 1):.3f} Ah, five"
+    f" {averaged_rmse(errors_Ah, 5):.3f} Ah"
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -1225,6 +2036,8 @@ QUOTED = {
     "gain_coverage": "gain_1 tongji improved coverage90",
 }
 study.quote(**{name: study.runs(*key.split()).item() for name, key in QUOTED.items()})
-study.require([*TESTS, "unseen_condition"], ["tongji"], ["improved"], ["rmse", "coverage90"])
+study.require(
+    [*TESTS, "unseen_condition"], ["tongji"], ["improved"], ["rmse", "coverage90"]
+)
 study.require(["high_window"], ["nasa"], ["line", "improved"], ["rmse"])
 study.finish()

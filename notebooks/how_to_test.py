@@ -31,7 +31,11 @@ from battnb.study.plots import ROLES
 study = battnb.Study("how_to_test", simulated)
 tables = study.load("nasa")
 name = tables.names[0]
-soh = 100 * tables.cell(name).cycles["capacity_Ah"].to_numpy() / tables.cells["rated_Ah"][0]
+soh = (
+    100
+    * tables.cell(name).cycles["capacity_Ah"].to_numpy()
+    / tables.cells["rated_Ah"][0]
+)
 cycle = np.arange(1, len(soh) + 1)
 late = cycle > 0.8 * len(soh)
 
@@ -42,12 +46,24 @@ late = cycle > 0.8 * len(soh)
 
 # %%
 windows = np.lib.stride_tricks.sliding_window_view(soh[:-1], 5)
-for method, predicted in {"mean of five": windows.mean(axis=1), "same as last": windows[:, -1]}.items():
+for method, predicted in {
+    "mean of five": windows.mean(axis=1),
+    "same as last": windows[:, -1],
+}.items():
     study.note("baseline", name, method, "r2", "", r2_score(soh[5:], predicted))
-    study.note("baseline", name, method, "mae", "% SOH", battnb.score("mae", soh[5:], predicted))
+    study.note(
+        "baseline",
+        name,
+        method,
+        "mae",
+        "% SOH",
+        battnb.score("mae", soh[5:], predicted),
+    )
 
 # %% tags=["hide-input"]
-study.compare("A model alone, and beside a baseline", columns="metric", experiment="baseline")
+study.compare(
+    "A model alone, and beside a baseline", columns="metric", experiment="baseline"
+)
 
 # %% [markdown] tags=["finding"]
 # The first row looks superb, until you see the second. A *baseline* is the dullest method that could do the job, scored on the same points. A score means
@@ -63,7 +79,9 @@ study.compare("A model alone, and beside a baseline", columns="metric", experime
 shuffled = np.random.default_rng(0).permutation(late)
 forests = {}
 for method, test in {"random split": shuffled, "split in time": late}.items():
-    forest = forests[method] = RandomForestRegressor(random_state=0).fit(cycle[~test, None], soh[~test])
+    forest = forests[method] = RandomForestRegressor(random_state=0).fit(
+        cycle[~test, None], soh[~test]
+    )
     study.record(
         "leakage",
         name,
@@ -77,17 +95,27 @@ for method, test in {"random split": shuffled, "split in time": late}.items():
 
 # %% tags=["hide-input"]
 figure, axes = plots.panels(1, 2, sharey=True)
-for ax, (method, test) in zip(axes, {"random split": shuffled, "split in time": late}.items(), strict=True):
+for ax, (method, test) in zip(
+    axes, {"random split": shuffled, "split in time": late}.items(), strict=True
+):
     ax.plot(cycle, soh, lw=1, label="actual", **ROLES["measured"])
     ax.plot(
-        cycle[test], forests[method].predict(cycle[test, None]), ".", label="predicted", **ROLES["flawed"]
+        cycle[test],
+        forests[method].predict(cycle[test, None]),
+        ".",
+        label="predicted",
+        **ROLES["flawed"],
     )
-    ax.set(title=f"{method}: MAE {study.value('leakage', name, method):.2f}", xlabel="Cycle")
+    ax.set(
+        title=f"{method}: MAE {study.value('leakage', name, method):.2f}",
+        xlabel="Cycle",
+    )
 axes[0].set(ylabel="SOH (%)")
 plots.legend(figure)
 study.figure(
     figure,
-    "With a random split, each test cycle has its neighbours in the training set. Asked about the real future, the same model fails.",
+    "With a random split, each test cycle has its neighbours in the training set. Asked"
+    " about the real future, the same model fails.",
     "Predictions of a random forest under a random split and under a split in time.",
 )
 
@@ -98,15 +126,19 @@ study.figure(
 study.diagram(
     diagrams.split(
         {
-            "at random (leaks)": [("test" if place % 5 == 2 else "train", 1) for place in range(24)],
+            "at random (leaks)": [
+                ("test" if place % 5 == 2 else "train", 1) for place in range(24)
+            ],
             "by time": [("train", 4), ("validate", 1), ("test", 1)] * 4,
             "by cell": [("train", 6), ("validate", 6), ("train", 6), ("test", 6)],
             "by condition": [("train", 6), ("validate", 6), ("test", 6), ("test", 6)],
         },
         "Four cells' lives, end to end. The last two were used alike",
     ),
-    "Each split answers its own question: this cell's future, a new cell, or a new way of using one. The random split answers none.",
-    "Four ways to divide the cycles of four cells into training, validation and test data.",
+    "Each split answers its own question: this cell's future, a new cell, or a new way"
+    " of using one. The random split answers none.",
+    "Four ways to divide the cycles of four cells into training, validation and test"
+    " data.",
 )
 
 # %% [markdown]
@@ -118,16 +150,21 @@ study.diagram(
 # A network starts from random weights, set by a *seed*. We train twenty of the [NARX chapter's](soh_narx.ipynb) networks to forecast five cycles ahead, alike in all else.
 
 # %%
-narx = battnb.methods("soh_narx")
+from battnb.library import soh_narx as narx
+
 targets, series = np.flatnonzero(late), soh[:, None]
-model = narx.fit_narx(series[: targets[0] - 4], 5, epochs=200, activation="tanh", seeds=range(20))
+model = narx.fit_narx(
+    series[: targets[0] - 4], 5, epochs=200, activation="tanh", seeds=range(20)
+)
 errors = battnb.score("mae", soh[targets], model.open_loop(series, targets, 5))
 study.note("seeds", name, "best seed on the test", "mae", "% SOH", errors.min())
 study.note("seeds", name, "all twenty", "mae", "% SOH", errors)
 
 # %% tags=["hide-input"]
 study.compare(
-    "The best seed, and the mean and standard deviation of all", columns="metric", experiment="seeds"
+    "The best seed, and the mean and standard deviation of all",
+    columns="metric",
+    experiment="seeds",
 )
 
 # %% [markdown]
@@ -141,12 +178,17 @@ study.compare(
 
 # %%
 line = LinearRegression().fit(cycle[~late, None][-30:], soh[~late][-30:])
-margin = np.quantile(np.abs(line.predict(cycle[~late, None][-30:]) - soh[~late][-30:]), 0.9)
+margin = np.quantile(
+    np.abs(line.predict(cycle[~late, None][-30:]) - soh[~late][-30:]), 0.9
+)
 predicted = line.predict(cycle[late, None])
 
 # The same forecast, made from each earlier cycle that leaves room to check it.
 misses = [
-    np.polyval(np.polyfit(cycle[end - 30 : end], soh[end - 30 : end], 1), cycle[end : end + late.sum()])
+    np.polyval(
+        np.polyfit(cycle[end - 30 : end], soh[end - 30 : end], 1),
+        cycle[end : end + late.sum()],
+    )
     - soh[end : end + late.sum()]
     for end in range(30, (~late).sum() - late.sum() + 1)
 ]
@@ -169,7 +211,8 @@ for method, reach in {
 
 # %% tags=["hide-input"]
 study.compare(
-    "Two 90% intervals round one straight-line forecast: mean width (% SOH) and coverage (%)",
+    "Two 90% intervals round one straight-line forecast: mean width (% SOH) and"
+    " coverage (%)",
     columns="metric",
     experiment="intervals",
     metric=["width90", "coverage90"],
@@ -191,7 +234,8 @@ study.compare(
 constant = battnb.score("mae", soh[late], soh[~late][-1])
 print("Judged alone:         ", verdicts.verdict([verdicts.error(errors, 3.0)]))
 print(
-    "Beside a fixed number:", verdicts.verdict([verdicts.error(errors, 3.0, constant_guess=float(constant))])
+    "Beside a fixed number:",
+    verdicts.verdict([verdicts.error(errors, 3.0, constant_guess=float(constant))]),
 )
 study.finish()
 

@@ -77,7 +77,9 @@ export = pd.DataFrame(
     {
         "Total Time": [f"{s // 3600}:{s // 60 % 60:02}:{s % 60:02}" for s in seconds],
         "Status": np.select(
-            [log["current_A"] > 0.01, log["current_A"] < -0.01], ["Charge", "Discharge"], "Rest"
+            [log["current_A"] > 0.01, log["current_A"] < -0.01],
+            ["Charge", "Discharge"],
+            "Rest",
         ),
         "Current (mA)": (1000 * log["current_A"].abs()).round(1),
         "Probe 2": log["voltage_V"].round(4),
@@ -86,7 +88,8 @@ export = pd.DataFrame(
 folder = tempfile.TemporaryDirectory()
 path = Path(folder.name, "bench 7.csv")
 path.write_text(
-    "Ageing test, bench 7\n\n" + export.to_csv(sep=";", decimal=",", index=False), encoding="utf-16"
+    "Ageing test, bench 7\n\n" + export.to_csv(sep=";", decimal=",", index=False),
+    encoding="utf-16",
 )
 print("\n".join(path.read_text(encoding="utf-16").splitlines()[:3]))
 
@@ -108,7 +111,10 @@ except battnb.InputError as error:
 mine = battnb.read(path, columns={"voltage": "Probe 2"}, units={"voltage": "V"})
 folder.cleanup()
 print(*(note for note in mine.notes if "gap" not in note), sep="\n")
-print(f"{mine.samples['gap'].sum()} gaps, such as:", next(note for note in mine.notes if "gap of" in note))
+print(
+    f"{mine.samples['gap'].sum()} gaps, such as:",
+    next(note for note in mine.notes if "gap of" in note),
+)
 
 # %% [markdown]
 # Read those notes before you trust any result. The *gaps* are the pauses between the tests, in which nothing was logged, so the reader counts no charge
@@ -130,7 +136,8 @@ study.record(
     predicted=capacity_Ah,
 )
 print(
-    f"{len(capacity_Ah)} cycles, differing by {study.value('reading', 'bench 7', 'read', 'mape'):.2f}% on average"
+    f"{len(capacity_Ah)} cycles, differing by"
+    f" {study.value('reading', 'bench 7', 'read', 'mape'):.2f}% on average"
 )
 
 # %% [markdown]
@@ -139,7 +146,8 @@ print(
 # The short-range forecaster of the [chapter on wearing out](life_forecast.ipynb) needs only those capacities. We ask for 30 cycles ahead, with 90% intervals.
 
 # %%
-life = battnb.methods("life_forecast")
+from battnb.library import life_forecast as life
+
 soh = 100 * capacity_Ah / 2.0
 ahead = np.arange(1, 31)
 predicted, lower, upper = life.from_today(soh, ahead)
@@ -167,8 +175,10 @@ ax.set(xlabel="Cycle", ylabel="SOH (%)")
 plots.legend(figure)
 study.figure(
     figure,
-    f"The forecast misses the cycles that the export left out by {study.value('forecast', 'bench 7', 'improved'):.1f} points on average.",
-    "State of health read from the export, the forecast with its interval, and the cycles that followed.",
+    "The forecast misses the cycles that the export left out by"
+    f" {study.value('forecast', 'bench 7', 'improved'):.1f} points on average.",
+    "State of health read from the export, the forecast with its interval, and the"
+    " cycles that followed.",
 )
 study.finish()
 

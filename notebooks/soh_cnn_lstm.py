@@ -63,7 +63,8 @@ from battnb.study.plots import ROLES
 
 if seeds < 1 or not 0 < end_of_life_fraction < 1 or window_low_V >= window_high_V:
     raise battnb.InputError(
-        "seeds must be at least 1, end_of_life_fraction between 0 and 1, and window_low_V below window_high_V"
+        "seeds must be at least 1, end_of_life_fraction between 0 and 1, and"
+        " window_low_V below window_high_V"
     )
 torch.set_num_threads(1)  # whole trainings are shared among the cores instead
 seeds = 1 if quick else seeds
@@ -93,26 +94,40 @@ paired = {
     name: cycles.query("charge_step > 0") for name, cycles in every.items()
 }  # those with a logged charge
 worn_at = {
-    name: end_of_life(rows["cycle"].to_numpy(), rows["capacity_Ah"].to_numpy(), limit_Ah)
+    name: end_of_life(
+        rows["cycle"].to_numpy(), rows["capacity_Ah"].to_numpy(), limit_Ah
+    )
     for name, rows in every.items()
 }
 
 # %% tags=["hide-input"]
 figure, ax = plots.panels()
 for name, dashes in zip(cells, ["-", "--", ":", "-."], strict=False):
-    ax.plot(every[name]["cycle"], every[name]["capacity_Ah"], dashes, lw=1.2, label=name, **ROLES["measured"])
+    ax.plot(
+        every[name]["cycle"],
+        every[name]["capacity_Ah"],
+        dashes,
+        lw=1.2,
+        label=name,
+        **ROLES["measured"],
+    )
 ax.axhline(limit_Ah, color=plots.RED, lw=1, label="end of life")
 ax.set(xlabel="Cycle", ylabel="Capacity (Ah)")
 plots.legend(figure, 5)
 study.figure(
     figure,
-    "Three cells cross the end-of-life line, and B0007 stops just above it (the paper's figure 5, with B0018 added).",
+    "Three cells cross the end-of-life line, and B0007 stops just above it (the paper's"
+    " figure 5, with B0018 added).",
     "Capacity against cycle number for four cells, with the end-of-life limit.",
 )
 study.table(
     pd.DataFrame(
         {
-            name: [len(paired[name]), f"{every[name]['capacity_Ah'].min():.4f}", worn_at[name] or "never"]
+            name: [
+                len(paired[name]),
+                f"{every[name]['capacity_Ah'].min():.4f}",
+                worn_at[name] or "never",
+            ]
             for name in cells
         },
         index=["cycles with a charge", "lowest capacity (Ah)", "end of life (cycle)"],
@@ -122,10 +137,16 @@ study.table(
 
 figure, axes = plots.panels(3, 1, 5.6, sharex=True)
 for cycle, shade in zip([1, 160], plots.shades(3), strict=False):
-    charge = tables.step(cells[0], every[cells[0]].set_index("cycle")["charge_step"][cycle])
+    charge = tables.step(
+        cells[0], every[cells[0]].set_index("cycle")["charge_step"][cycle]
+    )
     for ax, (column, label) in zip(
         axes,
-        {"voltage_V": "Voltage (V)", "current_A": "Current (A)", "temperature_C": "Temperature (°C)"}.items(),
+        {
+            "voltage_V": "Voltage (V)",
+            "current_A": "Current (A)",
+            "temperature_C": "Temperature (°C)",
+        }.items(),
         strict=True,
     ):
         ax.plot(
@@ -139,8 +160,10 @@ axes[-1].set(xlabel="Time (min)")
 plots.legend(figure)
 study.figure(
     figure,
-    "The paper's figure 1. The curves differ, but not only through age: the first charge began with the cell partly full.",
-    f"Voltage, current and temperature during the charges of cycles 1 and 160 of {cells[0]}.",
+    "The paper's figure 1. The curves differ, but not only through age: the first"
+    " charge began with the cell partly full.",
+    "Voltage, current and temperature during the charges of cycles 1 and 160 of"
+    f" {cells[0]}.",
 )
 
 # %% [markdown]
@@ -162,13 +185,24 @@ SIGNALS = ["voltage_V", "current_A", "temperature_C"]
 
 
 def bin_means(
-    time_s: Array, values: Array, span_s: float | None = None, bins: int = 10, after: float | None = None
+    time_s: Array,
+    values: Array,
+    span_s: float | None = None,
+    bins: int = 10,
+    after: float | None = None,
 ) -> Array:
-    """Time-weighted means in equal bins over the record, or over `span_s`. Past its end: `after`, or the last value."""
-    edges_s = np.linspace(time_s[0], time_s[-1] if span_s is None else time_s[0] + span_s, bins + 1)
+    """Time-weighted means in equal bins over the record, or over `span_s`.
+
+    Past its end: `after`, or the last value.
+    """
+    edges_s = np.linspace(
+        time_s[0], time_s[-1] if span_s is None else time_s[0] + span_s, bins + 1
+    )
     fine_s = np.union1d(time_s, edges_s.clip(max=time_s[-1]))
     area = cumulative_trapezoid(np.interp(fine_s, time_s, values), fine_s, initial=0)
-    beyond = (edges_s - time_s[-1]).clip(min=0) * (values[-1] if after is None else after)
+    beyond = (edges_s - time_s[-1]).clip(min=0) * (
+        values[-1] if after is None else after
+    )
     return np.diff(np.interp(edges_s, fine_s, area) + beyond) / np.diff(edges_s)
 
 
@@ -178,29 +212,42 @@ def sixty_features(
     spans_s: Sequence[float | None] = (None, None),
     to_limit: bool = False,
 ) -> Array:
-    """One row a cycle: 30 features of the charge, then 30 of the discharge. `to_limit` ends that where its capacity does."""
+    """One row a cycle: 30 features of the charge, then 30 of the discharge.
+
+    `to_limit` ends that where its capacity does.
+    """
     rows = []
     for cycle in cycles.itertuples():
         for number, sign, span_s in zip(
             (cycle.charge_step, cycle.discharge_step), (1, -1), spans_s, strict=True
         ):
             step = tables.step(cycle.cell, number)
-            time_s, load_A = step["time_s"].to_numpy(), sign * step["current_A"].to_numpy()
+            time_s, load_A = (
+                step["time_s"].to_numpy(),
+                sign * step["current_A"].to_numpy(),
+            )
             stop_s = time_s[load_A >= 0.01 * load_A.max()][-1] if span_s else np.inf
             kept = time_s <= (cycle.end_s if to_limit and sign < 0 else stop_s)
             for signal, after in zip(SIGNALS, (None, 0.0, None), strict=True):
-                rows.append(bin_means(time_s[kept], step[signal].to_numpy()[kept], span_s, after=after))
+                rows.append(
+                    bin_means(
+                        time_s[kept], step[signal].to_numpy()[kept], span_s, after=after
+                    )
+                )
     return np.reshape(rows, (len(cycles), -1))
 
 
 # %% tags=["hide-input"]
-# The fixed spans are three hours of charge, and the hour that a new cell's discharge takes.
+# The fixed spans are three hours of charge, and the hour that a new cell's discharge
+# takes.
 SPANS_S = {"record": (None, None), "fixed": (10800.0, 3700.0)}
 features = {
     kind: {name: sixty_features(tables, paired[name], spans) for name in cells}
     for kind, spans in SPANS_S.items()
 }
-features["to_limit"] = {name: sixty_features(tables, paired[name], SPANS_S["fixed"], True) for name in cells}
+features["to_limit"] = {
+    name: sixty_features(tables, paired[name], SPANS_S["fixed"], True) for name in cells
+}
 capacity_Ah = {name: paired[name]["capacity_Ah"].to_numpy() for name in cells}
 cycle_of = {name: paired[name]["cycle"].to_numpy() for name in cells}
 
@@ -224,7 +271,10 @@ class Split:
 
 
 def windows(rows: Array, length: int = 3) -> Array:
-    """One window ending at each cycle. The first cycle stands in for those before it."""
+    """One window ending at each cycle.
+
+    The first cycle stands in for those before it.
+    """
     return rows[(np.arange(len(rows))[:, None] + np.arange(1 - length, 1)).clip(min=0)]
 
 
@@ -236,26 +286,40 @@ def make_split(
     early: int,
     together: int = 1,
 ) -> Split:
-    """Train on the helpers and on the target's first `early` cycles, which alone set the min-max scaling.
+    """Train on the helpers and on the target's first `early` cycles, which alone set
+    the min-max scaling.
 
     Each `together` neighbouring columns share one minimum and maximum.
     """
-    lengths = {name: len(labels[name]) for name in helpers} | ({target: early} if early else {})
+    lengths = {name: len(labels[name]) for name in helpers} | (
+        {target: early} if early else {}
+    )
     known = np.vstack([features[name][:count] for name, count in lengths.items()])
     groups = known.reshape(len(known), -1, together)
-    low, span = (np.repeat(reduce(groups, axis=(0, 2)), together) for reduce in (np.min, np.ptp))
+    low, span = (
+        np.repeat(reduce(groups, axis=(0, 2)), together) for reduce in (np.min, np.ptp)
+    )
     scaled = {
-        name: windows((features[name] - low) / np.where(span > 0, span, 1)) for name in [*helpers, target]
+        name: windows((features[name] - low) / np.where(span > 0, span, 1))
+        for name in [*helpers, target]
     }
     inputs = np.vstack([scaled[name][2:count] for name, count in lengths.items()])
     return Split(
-        inputs, np.concatenate([labels[name][2:count] for name, count in lengths.items()]), scaled[target]
+        inputs,
+        np.concatenate([labels[name][2:count] for name, count in lengths.items()]),
+        scaled[target],
     )
 
 
 def ridge(split: Split, strength: float) -> Array:
-    """A straight-line fit to the last cycle's features, with a penalty on large weights."""
-    return Ridge(strength).fit(split.inputs[:, -1], split.labels).predict(split.queries[:, -1])
+    """A straight-line fit to the last cycle's features, with a penalty on large
+    weights.
+    """
+    return (
+        Ridge(strength)
+        .fit(split.inputs[:, -1], split.labels)
+        .predict(split.queries[:, -1])
+    )
 
 
 # %% [markdown]
@@ -276,7 +340,8 @@ study.diagram(
         },
         "Cycles, in order",
     ),
-    "The two other cells always train, through the very weeks of the test. The lower three bars are the cell under test.",
+    "The two other cells always train, through the very weeks of the test. The lower"
+    " three bars are the cell under test.",
     "Four bars along a cell's life, split into training, validation and test cycles.",
 )
 TESTS = {"last50": 50, "last80": 80}
@@ -284,14 +349,20 @@ trio = cells[:3]
 ALL, CHARGE = slice(0, 60), slice(0, 30)
 
 
-def split_for(name: str, bins: str, together: int, early: int, columns: slice = ALL) -> Split:
+def split_for(
+    name: str, bins: str, together: int, early: int, columns: slice = ALL
+) -> Split:
     helpers = [other for other in trio if other != name][:2]
     chosen_features = {key: rows[:, columns] for key, rows in features[bins].items()}
     return make_split(chosen_features, capacity_Ah, name, helpers, early, together)
 
 
 def validation_mae(
-    model: Callable[[Split], Array], name: str, bins: str, together: int, columns: slice = ALL
+    model: Callable[[Split], Array],
+    name: str,
+    bins: str,
+    together: int,
+    columns: slice = ALL,
 ) -> float:
     held = slice(len(capacity_Ah[name]) - 110, len(capacity_Ah[name]) - 80)
     estimates_Ah = model(split_for(name, bins, together, held.start, columns))
@@ -318,7 +389,8 @@ def tune_ridge(columns: slice, kinds: Sequence[str]) -> tuple[str, int, float]:
     return min(
         options,
         key=lambda o: sum(
-            validation_mae(partial(ridge, strength=o[2]), name, o[0], o[1], columns) for name in trio
+            validation_mae(partial(ridge, strength=o[2]), name, o[0], o[1], columns)
+            for name in trio
         ),
     )
 
@@ -326,24 +398,34 @@ def tune_ridge(columns: slice, kinds: Sequence[str]) -> tuple[str, int, float]:
 curves: dict[
     tuple[str, str, str], Array
 ] = {}  # (test, cell, method) to estimates of every cycle, (runs, cycles)
-for method, columns in {"ridge": ALL, "ridge_charge_only": CHARGE, "ridge_to_limit": ALL}.items():
+for method, columns in {
+    "ridge": ALL,
+    "ridge_charge_only": CHARGE,
+    "ridge_to_limit": ALL,
+}.items():
     bins, together, strength = tune_ridge(
         columns, ["to_limit"] if method == "ridge_to_limit" else list(SPANS_S)
     )
     for (test, count), name in product(TESTS.items(), cells):
         curves[test, name, method] = ridge(
-            split_for(name, bins, together, len(capacity_Ah[name]) - count, columns), strength
+            split_for(name, bins, together, len(capacity_Ah[name]) - count, columns),
+            strength,
         )[None]
 for (test, count), name in product(TESTS.items(), cells):
     known_Ah = every[name].set_index("cycle")["capacity_Ah"]
-    curves[test, name, "persistence"] = known_Ah.shift().bfill()[cycle_of[name]].to_numpy()[None]
-    curves[test, name, "constant"] = np.full((1, len(cycle_of[name])), capacity_Ah[name][-count - 1])
+    curves[test, name, "persistence"] = (
+        known_Ah.shift().bfill()[cycle_of[name]].to_numpy()[None]
+    )
+    curves[test, name, "constant"] = np.full(
+        (1, len(cycle_of[name])), capacity_Ah[name][-count - 1]
+    )
 for key, estimates_Ah in curves.items():
     record(*key, estimates_Ah)
 
 # %% tags=["hide-input"]
 study.compare(
-    "Mean absolute error (MAE) of the baselines, in Ah. The constant is the last capacity before the test",
+    "Mean absolute error (MAE) of the baselines, in Ah. The constant is the last"
+    " capacity before the test",
     rows=["experiment", "method"],
     experiment=list(TESTS),
     method=["constant", "persistence", "ridge"],
@@ -380,7 +462,8 @@ study.diagram(
         height_in=2.0,
     ),
     "The plain LSTM is the lower row alone, fed with the features directly.",
-    "Three cycles of features pass through a convolution, pooling, two LSTM layers and dropout, to one capacity.",
+    "Three cycles of features pass through a convolution, pooling, two LSTM layers and"
+    " dropout, to one capacity.",
 )
 
 
@@ -397,17 +480,30 @@ class Settings:
 
 
 class Network(torch.nn.Module):
-    def __init__(self, features: int, filters: int, kernel: int, units: int = 256) -> None:
+    def __init__(
+        self, features: int, filters: int, kernel: int, units: int = 256
+    ) -> None:
         super().__init__()
         self.front = torch.nn.Sequential()
         if filters:
-            self.front.append(torch.nn.Conv1d(features, filters, kernel, padding=kernel // 2))
-            self.front.extend(torch.nn.Sequential(torch.nn.ReLU(), torch.nn.MaxPool1d(2, ceil_mode=True)))
-        self.lstm = torch.nn.LSTM(filters or features, units, num_layers=2, batch_first=True)
-        self.head = torch.nn.Sequential(torch.nn.Dropout(0.3), torch.nn.Linear(units, 1))
+            self.front.append(
+                torch.nn.Conv1d(features, filters, kernel, padding=kernel // 2)
+            )
+            self.front.extend(
+                torch.nn.Sequential(
+                    torch.nn.ReLU(), torch.nn.MaxPool1d(2, ceil_mode=True)
+                )
+            )
+        self.lstm = torch.nn.LSTM(
+            filters or features, units, num_layers=2, batch_first=True
+        )
+        self.head = torch.nn.Sequential(
+            torch.nn.Dropout(0.3), torch.nn.Linear(units, 1)
+        )
 
     def forward(self, window: torch.Tensor) -> torch.Tensor:
-        sequence = self.front(window.transpose(1, 2)).transpose(1, 2)  # a convolution wants time last
+        # A convolution wants time last.
+        sequence = self.front(window.transpose(1, 2)).transpose(1, 2)
         return self.head(self.lstm(sequence)[0][:, -1])[:, 0]
 
 
@@ -420,7 +516,11 @@ class Network(torch.nn.Module):
 def fit_network(split: Split, settings: Settings, seed: int = 0) -> Array:
     """Train one network, and return its estimate for each of the split's queries."""
     torch.manual_seed(seed)
-    centre, scale = (0.0, 1.0) if settings.raw_labels else (split.labels.mean(), split.labels.std() or 1.0)
+    centre, scale = (
+        (0.0, 1.0)
+        if settings.raw_labels
+        else (split.labels.mean(), split.labels.std() or 1.0)
+    )
     inputs, labels, queries = (
         torch.tensor(each, dtype=torch.float32)
         for each in (split.inputs, (split.labels - centre) / scale, split.queries)
@@ -447,9 +547,11 @@ def fit_network(split: Split, settings: Settings, seed: int = 0) -> Array:
 
 # %% tags=["hide-input"]
 def trained(split: Split, settings: Settings, seed: int = 0) -> Array:
-    from torch.backends import mkldnn  # here, because that module cannot be sent to a worker
+    # Imported here, because that module cannot be sent to a worker.
+    from torch.backends import mkldnn
 
-    mkldnn.enabled = False  # type: ignore[assignment]  # it is slower on sequences this short
+    # It is slower on sequences this short.
+    mkldnn.enabled = False  # type: ignore[assignment]
     return fit_network(split, settings, seed)
 
 
@@ -457,20 +559,33 @@ shared: list[dict[str, Any]] = [
     {"raw_labels": raw, "epochs": n} for n, raw in product([150, 60], [False, True])
 ]
 changes: dict[str, list[Any]] = {
-    "cnn_lstm": [*shared, {"together": 1}, {"bins": "record"}, {"filters": 16}, {"kernel": 3}],
+    "cnn_lstm": [
+        *shared,
+        {"together": 1},
+        {"bins": "record"},
+        {"filters": 16},
+        {"kernel": 3},
+    ],
     "lstm": [each | {"filters": 0} for each in shared],
 }
 if quick:
     changes = {"cnn_lstm": [{"epochs": 2}], "lstm": [{"epochs": 2, "filters": 0}]}
-tried = [(method, Settings(**each)) for method, listed in changes.items() for each in listed]
+tried = [
+    (method, Settings(**each)) for method, listed in changes.items() for each in listed
+]
 scores = battnb.parallel(
-    lambda s, name: validation_mae(partial(trained, settings=s), name, s.bins, s.together),
+    lambda s, name: validation_mae(
+        partial(trained, settings=s), name, s.bins, s.together
+    ),
     [(s, name) for _, s in tried for name in trio],
     here=quick,
 )
 search = pd.DataFrame([{"method": method} | asdict(each) for method, each in tried])
 search["MAE (Ah)"] = np.reshape(scores, (-1, 3)).mean(axis=1)
-chosen = {method: tried[rows["MAE (Ah)"].idxmin()][1] for method, rows in search.groupby("method")}
+chosen = {
+    method: tried[rows["MAE (Ah)"].idxmin()][1]
+    for method, rows in search.groupby("method")
+}
 study.table(
     search.assign(
         method=search["method"].map(study.label),
@@ -494,8 +609,14 @@ study.table(
 
 
 # %% tags=["hide-input"]
-def estimate(name: str, settings: Settings, early: int, columns: slice, seed: int) -> Array:
-    return trained(split_for(name, settings.bins, settings.together, early, columns), settings, seed)
+def estimate(
+    name: str, settings: Settings, early: int, columns: slice, seed: int
+) -> Array:
+    return trained(
+        split_for(name, settings.bins, settings.together, early, columns),
+        settings,
+        seed,
+    )
 
 
 plans = {
@@ -503,23 +624,40 @@ plans = {
     for (test, count), name, method in product(TESTS.items(), trio, chosen)
 }
 best = chosen["cnn_lstm"]
-for test, count in TESTS.items():  # one seed each for the fourth cell, and for the variations further on
-    plans[test, cells[3], "cnn_lstm"] = (best, len(capacity_Ah[cells[3]]) - count, ALL, 1)
+# One seed each for the fourth cell, and for the variations further on.
+for test, count in TESTS.items():
+    plans[test, cells[3], "cnn_lstm"] = (
+        best,
+        len(capacity_Ah[cells[3]]) - count,
+        ALL,
+        1,
+    )
 for name in trio:
     early = len(capacity_Ah[name]) - 50
     plans["last50", name, "cnn_lstm_charge_only"] = (best, early, CHARGE, 1)
     plans["last50", name, "cnn_lstm_first_80"] = (best, 80, ALL, 1)
-    plans["last50", name, "cnn_lstm_raw_labels"] = (replace(best, raw_labels=True), early, ALL, 1)
-jobs = [(key[1], *plan[:3], seed) for key, plan in plans.items() for seed in range(plan[3])]
+    plans["last50", name, "cnn_lstm_raw_labels"] = (
+        replace(best, raw_labels=True),
+        early,
+        ALL,
+        1,
+    )
+jobs = [
+    (key[1], *plan[:3], seed) for key, plan in plans.items() for seed in range(plan[3])
+]
 runs = iter(battnb.parallel(estimate, jobs, here=quick))
 for key, plan in plans.items():
     curves[key] = np.array([next(runs) for _ in range(plan[3])])
     record(*key, curves[key])
 
 # %% tags=["hide-input"]
-for metric, label in {"mae": "MAE (Ah)", "mape": "Mean absolute percentage error (%)"}.items():
+for metric, label in {
+    "mae": "MAE (Ah)",
+    "mape": "Mean absolute percentage error (%)",
+}.items():
     study.compare(
-        f"{label}, with the standard deviation over {seeds} seeds (the paper's table 1)",
+        f"{label}, with the standard deviation over {seeds} seeds (the paper's"
+        " table 1)",
         rows=["experiment", "method"],
         experiment=list(TESTS),
         method=["cnn_lstm", "lstm", "ridge", "persistence"],
@@ -528,12 +666,27 @@ for metric, label in {"mae": "MAE (Ah)", "mape": "Mean absolute percentage error
     )
 
 figure, axes = plots.panels(2, 2, 5.0, sharex=True)
-for ax, (name, (test, count)) in zip(axes, product(cells[:2], TESTS.items()), strict=True):
-    ax.plot(cycle_of[name], capacity_Ah[name], lw=2, label="actual", **ROLES["measured"])
+for ax, (name, (test, count)) in zip(
+    axes, product(cells[:2], TESTS.items()), strict=True
+):
+    ax.plot(
+        cycle_of[name], capacity_Ah[name], lw=2, label="actual", **ROLES["measured"]
+    )
     for method, role in {"lstm": "rival", "cnn_lstm": "paper"}.items():
-        ax.plot(cycle_of[name], curves[test, name, method][0], lw=1, label=study.label(method), **ROLES[role])
+        ax.plot(
+            cycle_of[name],
+            curves[test, name, method][0],
+            lw=1,
+            label=study.label(method),
+            **ROLES[role],
+        )
     ax.axvspan(
-        cycle_of[name][-count], cycle_of[name][-1], color=plots.SKY, alpha=0.2, lw=0, label="test cycles"
+        cycle_of[name][-count],
+        cycle_of[name][-1],
+        color=plots.SKY,
+        alpha=0.2,
+        lw=0,
+        label="test cycles",
     )
     ax.axhline(limit_Ah, color=plots.RED, lw=0.8)
     ax.set(title=f"{name}, last {count}")
@@ -542,8 +695,10 @@ figure.supylabel("Capacity (Ah)", fontsize=11)
 plots.legend(figure)
 study.figure(
     figure,
-    "The paper's figure 6. Left of the shading the networks were shown the answers, so a close fit there proves nothing.",
-    "Actual capacity and the first seed's estimates from both networks, for two cells and two test lengths.",
+    "The paper's figure 6. Left of the shading the networks were shown the answers, so"
+    " a close fit there proves nothing.",
+    "Actual capacity and the first seed's estimates from both networks, for two cells"
+    " and two test lengths.",
 )
 
 # %% [markdown] tags=["finding"]
@@ -572,7 +727,10 @@ for (test, count), name, method in product(
     if (test, name, method) not in curves:
         continue
     ends, truth = (
-        [end_of_life(cycle_of[name], run, limit_Ah) for run in curves[test, name, method]],
+        [
+            end_of_life(cycle_of[name], run, limit_Ah)
+            for run in curves[test, name, method]
+        ],
         worn_at[name],
     )
     if truth is None or None in ends:
@@ -593,7 +751,8 @@ for (test, count), name, method in product(
         }
         if study.comparable and name in trio:
             row["paper: true, predicted"] = ", ".join(
-                f"{study.paper(test, name, method, key):.0f}" for key in ("eol_true", "eol_predicted")
+                f"{study.paper(test, name, method, key):.0f}"
+                for key in ("eol_true", "eol_predicted")
             )
         rows.append(row)
 study.table(
@@ -620,11 +779,27 @@ study.table(
 for name, (method, bins) in product(
     trio, {"discharge_sum": "fixed", "discharge_sum_to_limit": "to_limit"}.items()
 ):
-    record("last50", name, method, -features[bins][name][:, 40:50].mean(axis=1) * 3700 / 3600)
+    record(
+        "last50",
+        name,
+        method,
+        -features[bins][name][:, 40:50].mean(axis=1) * 3700 / 3600,
+    )
 
 # %% tags=["hide-input"]
-VARIATIONS = ["cnn_lstm", "cnn_lstm_raw_labels", "cnn_lstm_first_80", "cnn_lstm_charge_only", "ridge"]
-VARIATIONS += ["ridge_to_limit", "ridge_charge_only", "discharge_sum", "discharge_sum_to_limit"]
+VARIATIONS = [
+    "cnn_lstm",
+    "cnn_lstm_raw_labels",
+    "cnn_lstm_first_80",
+    "cnn_lstm_charge_only",
+    "ridge",
+]
+VARIATIONS += [
+    "ridge_to_limit",
+    "ridge_charge_only",
+    "discharge_sum",
+    "discharge_sum_to_limit",
+]
 study.compare(
     "MAE (Ah) on the last 50 cycles",
     mean=True,
@@ -635,7 +810,9 @@ study.compare(
     method=VARIATIONS,
 )
 steps_Ah = pd.DataFrame({name: every[name]["capacity_Ah"].diff() for name in cells})
-study.table(steps_Ah.corr(), "Correlation between the cells' cycle-to-cycle changes in capacity")
+study.table(
+    steps_Ah.corr(), "Correlation between the cells' cycle-to-cycle changes in capacity"
+)
 
 # %% [markdown] tags=["finding"]
 # Cut at 2.7 V, the sum of the current bins *is* the label, to a millionth of an ampere-hour, and the ridge all but finds
@@ -659,10 +836,12 @@ study.table(steps_Ah.corr(), "Correlation between the cells' cycle-to-cycle chan
 # regression, and tests that on 66 cells. Here it is on the paper's split, seeing only the charge from 3.9 to 4.1 V.
 
 # %% tags=["hide-input"]
-sequel = battnb.methods("health_estimate")
+from battnb.library import health_estimate as sequel
+
 charges = sequel.charges_in(tables)
 charges = charges.where(
-    charges.about["capacity_Ah"].notna() & (charges.about["high_V"] - charges.about["low_V"] > 0.1)
+    charges.about["capacity_Ah"].notna()
+    & (charges.about["high_V"] - charges.about["low_V"] > 0.1)
 )
 owner, cycle_number = charges.about["cell"], charges.about["cycle"]
 
@@ -670,24 +849,33 @@ owner, cycle_number = charges.about["cell"], charges.about["cycle"]
 def record_answers(experiment: str, found: pd.DataFrame, **scoring: Any) -> None:
     if found.empty:
         raise battnb.InputError(
-            f"too few charges span 100 mV of the window from {window_low_V} to {window_high_V} V"
+            f"too few charges span 100 mV of the window from {window_low_V} to"
+            f" {window_high_V} V"
         )
     for name, own in found.groupby("cell"):
-        points = own[["capacity_Ah", "predicted", "lower", "upper"]].rename(columns={"capacity_Ah": "actual"})
+        points = own[["capacity_Ah", "predicted", "lower", "upper"]].rename(
+            columns={"capacity_Ah": "actual"}
+        )
         points *= 100 / rated_Ah if scoring["quantity"] == "soh" else 1
-        study.record(experiment, str(name), "improved", x=own["cycle"], **points, **scoring)
+        study.record(
+            experiment, str(name), "improved", x=own["cycle"], **points, **scoring
+        )
 
 
 in_window = charges.within(window_low_V, window_high_V)
 for (test, count), name in product(TESTS.items(), cells):
     late = cycle_number >= cycle_of[name][-count]
     known = charges.where(
-        owner.isin([other for other in trio if other != name][:2]) | (owner.eq(name) & ~late)
+        owner.isin([other for other in trio if other != name][:2])
+        | (owner.eq(name) & ~late)
     )
     found = sequel.answers(known, in_window.where(owner.eq(name) & late))
-    record_answers(test, found, quantity="capacity", unit="Ah", metrics=("mae", "mape", "rmse"))
+    record_answers(
+        test, found, quantity="capacity", unit="Ah", metrics=("mae", "mape", "rmse")
+    )
 study.compare(
-    "MAE (Ah). Only the sequel's method does without the discharge and the last capacity",
+    "MAE (Ah). Only the sequel's method does without the discharge and the last"
+    " capacity",
     rows=["experiment", "method"],
     mean=True,
     digits=2,
@@ -697,10 +885,16 @@ study.compare(
     metric="mae",
 )
 
-# For the results file, each cell from the other three: by the charge put in from empty, and by several windows.
-record_answers("unseen_cell", sequel.by_whole_charge(tables), quantity="soh", unit="% SOH")
+# For the results file, each cell from the other three: by the charge put in from empty,
+# and by several windows.
 record_answers(
-    "unseen_cell_window", sequel.held_out(charges, owner, in_window, True), quantity="soh", unit="% SOH"
+    "unseen_cell", sequel.by_whole_charge(tables), quantity="soh", unit="% SOH"
+)
+record_answers(
+    "unseen_cell_window",
+    sequel.held_out(charges, owner, in_window, True),
+    quantity="soh",
+    unit="% SOH",
 )
 WINDOWS = [
     (3.9, 4.0),
@@ -716,9 +910,24 @@ WINDOWS = [
 for low_V, high_V in WINDOWS[: 1 if quick else None]:
     x = charges.slices_Ah(low_V, high_V)
     spans = np.isfinite(x.sum(axis=1))
-    misses = sequel.learn(x[spans], charges.about["capacity_Ah"][spans].to_numpy(), owner[spans]).misses
-    rmse = pd.Series(100 * misses / rated_Ah).pow(2).groupby(owner[spans].to_numpy()).mean() ** 0.5
-    study.note("window_sweep", f"{low_V:g} to {high_V:g} V", "improved", "rmse", "% SOH", rmse.mean())
+    misses = sequel.learn(
+        x[spans], charges.about["capacity_Ah"][spans].to_numpy(), owner[spans]
+    ).misses
+    rmse = (
+        pd.Series(100 * misses / rated_Ah)
+        .pow(2)
+        .groupby(owner[spans].to_numpy())
+        .mean()
+        ** 0.5
+    )
+    study.note(
+        "window_sweep",
+        f"{low_V:g} to {high_V:g} V",
+        "improved",
+        "rmse",
+        "% SOH",
+        rmse.mean(),
+    )
 
 # %% [markdown] tags=["finding"]
 # Its mean error on the last 50 cycles is {glue:text}`improved:.3f` Ah, from 200 mV of the charge. The network, given the
@@ -781,10 +990,12 @@ def lstm_weights(inputs: int, units: int) -> int:
 
 
 # %% tags=["check"]
-assert lstm_weights(60, 256) == sum(each.numel() for each in torch.nn.LSTM(60, 256).parameters())
-print(
-    f"{(lstm_weights(60, 256) + lstm_weights(256, 256)) / len(split_for(cells[0], 'fixed', 10, 117).labels):.0f} for each window"
+assert lstm_weights(60, 256) == sum(
+    each.numel() for each in torch.nn.LSTM(60, 256).parameters()
 )
+weights = lstm_weights(60, 256) + lstm_weights(256, 256)
+examples = len(split_for(cells[0], "fixed", 10, 117).labels)
+print(f"{weights / examples:.0f} for each window")
 
 # %% [markdown]
 # ```{solution-end}
@@ -811,7 +1022,8 @@ def last_crossing(cycles: Array, capacity_Ah: Array, limit_Ah: float) -> int | N
 assert last_crossing(np.arange(1.0, 5), np.array([1.3, 1.5, 1.3, 1.2]), 1.4) == 3
 for name in cells:
     print(
-        f"{name}: first {worn_at[name] or 'never'}, for good {last_crossing(cycle_of[name], capacity_Ah[name], limit_Ah) or 'never'}"
+        f"{name}: first {worn_at[name] or 'never'}, for good"
+        f" {last_crossing(cycle_of[name], capacity_Ah[name], limit_Ah) or 'never'}"
     )
 
 # %% [markdown]
@@ -842,7 +1054,8 @@ assert forgetful.inputs.shape == split.inputs.shape and np.array_equal(
 )
 for label, each in {"three cycles": split, "one cycle": forgetful}.items():
     estimates_Ah = fit_network(each, Settings(epochs=5))
-    print(f"{label}: {battnb.score('mae', capacity_Ah[cells[0]][57:87], estimates_Ah[57:87]):.3f} Ah")
+    error_Ah = battnb.score("mae", capacity_Ah[cells[0]][57:87], estimates_Ah[57:87])
+    print(f"{label}: {error_Ah:.3f} Ah")
 
 # %% [markdown]
 # ```{solution-end}
@@ -866,9 +1079,14 @@ if study.comparable:
         for method in ("cnn_lstm", "lstm", "persistence", "ridge")
     }
     printed = {
-        method: np.mean([study.paper(test, name, method, "mae") for test, name in cases]) for method in chosen
+        method: np.mean(
+            [study.paper(test, name, method, "mae") for test, name in cases]
+        )
+        for method in chosen
     }
-    best_baseline = min(["persistence", "ridge"], key=lambda method: np.mean(ours[method]))
+    best_baseline = min(
+        ["persistence", "ridge"], key=lambda method: np.mean(ours[method])
+    )
     study.claim(
         "The convolution lowers the MAE",
         map(verdicts.gain, ours["cnn_lstm"], ours["lstm"]),
@@ -876,7 +1094,8 @@ if study.comparable:
         rerun=f"{np.mean(ours['lstm']):.3f} to {np.mean(ours['cnn_lstm']):.3f}",
         baseline=f"{best_baseline} {np.mean(ours[best_baseline]):.4f}",
         beats_baseline=verdicts.answer(
-            np.mean(ours["cnn_lstm"], axis=1) < np.minimum(ours["persistence"], ours["ridge"])[:, 0]
+            np.mean(ours["cnn_lstm"], axis=1)
+            < np.minimum(ours["persistence"], ours["ridge"])[:, 0]
         ),
     )
     scorable = [("last50", cells[0]), ("last80", cells[0]), ("last80", cells[1])]
@@ -884,7 +1103,10 @@ if study.comparable:
         method: [
             np.array(
                 [
-                    abs((end_of_life(cycle_of[name], run, limit_Ah) or np.inf) - (worn_at[name] or 0))
+                    abs(
+                        (end_of_life(cycle_of[name], run, limit_Ah) or np.inf)
+                        - (worn_at[name] or 0)
+                    )
                     for run in curves[test, name, method]
                 ]
             )
@@ -897,7 +1119,8 @@ if study.comparable:
         [verdicts.within(each, high=2) for each in off["cnn_lstm"]],
         paper="within 2 cycles",
         rerun=", ".join(
-            f"{each.mean():.1f}" if np.isfinite(each).all() else "not found" for each in off["cnn_lstm"]
+            f"{each.mean():.1f}" if np.isfinite(each).all() else "not found"
+            for each in off["cnn_lstm"]
         ),
         baseline=f"persistence {np.mean(off['persistence']):.0f}",
         beats_baseline=verdicts.answer(
@@ -918,12 +1141,26 @@ study.quote(
         for method in [*VARIATIONS, "lstm", "persistence", "improved"]
     }
 )
-own = search[search["method"] == "cnn_lstm"].iloc[:4].set_index(["epochs", "raw_labels"])["MAE (Ah)"]
+own = (
+    search[search["method"] == "cnn_lstm"]
+    .iloc[:4]
+    .set_index(["epochs", "raw_labels"])["MAE (Ah)"]
+)
 study.quote(
-    **{f"search_{epochs}_{'raw' if raw else 'standard'}": own[epochs, raw] for epochs, raw in own.index}
+    **{
+        f"search_{epochs}_{'raw' if raw else 'standard'}": own[epochs, raw]
+        for epochs, raw in own.index
+    }
 )
 for method in ("cnn_lstm", "cnn_lstm_raw_labels"):
     study.quote(**{f"{method}_second": study.value("last50", cells[1], method)})
-study.require(TESTS, trio, ["cnn_lstm", "lstm", "persistence", "ridge", "improved"], ["mae", "mape", "rmse"])
-study.require(["unseen_cell", "unseen_cell_window"], cells, ["improved"], ["mae", "rmse"])
+study.require(
+    TESTS,
+    trio,
+    ["cnn_lstm", "lstm", "persistence", "ridge", "improved"],
+    ["mae", "mape", "rmse"],
+)
+study.require(
+    ["unseen_cell", "unseen_cell_window"], cells, ["improved"], ["mae", "rmse"]
+)
 study.finish()

@@ -61,7 +61,10 @@ from battnb.study import diagrams, plots, verdicts
 from battnb.study.plots import ROLES
 
 if min(seeds, lags, hidden_units) < 1 or not 0.5 <= train_fraction <= 0.95:
-    raise battnb.InputError("seeds, lags and hidden_units must be at least 1, and train_fraction 0.5 to 0.95")
+    raise battnb.InputError(
+        "seeds, lags and hidden_units must be at least 1, and train_fraction 0.5 to"
+        " 0.95"
+    )
 torch.set_num_threads(1)  # the matrices are too small to share out
 seeds = min(seeds, 3) if quick else seeds
 HORIZONS = (1, 5, 10)
@@ -84,7 +87,10 @@ study = battnb.Study("soh_narx", simulated, as_in_paper=train_fraction == 0.8)
 tables = study.load("nasa")
 cells = tables.names
 rated_Ah = tables.cells.set_index("cell")["rated_Ah"]
-soh = {name: 100 * tables.cell(name).cycles["capacity_Ah"].to_numpy() / rated_Ah[name] for name in cells}
+soh = {
+    name: 100 * tables.cell(name).cycles["capacity_Ah"].to_numpy() / rated_Ah[name]
+    for name in cells
+}
 first_test = {name: int(train_fraction * len(soh[name])) for name in cells}
 test = {name: np.arange(first_test[name], len(soh[name])) for name in cells}
 
@@ -92,15 +98,23 @@ test = {name: np.arange(first_test[name], len(soh[name])) for name in cells}
 figure, axes = plots.panels(2, 2, 4.2, sharex=True, sharey=True)
 for ax, name in zip(axes, cells, strict=False):
     ax.plot(np.arange(len(soh[name])) + 1, soh[name], **ROLES["measured"])
-    ax.axvspan(first_test[name] + 1, len(soh[name]), color=plots.SKY, alpha=0.2, lw=0, label="test cycles")
+    ax.axvspan(
+        first_test[name] + 1,
+        len(soh[name]),
+        color=plots.SKY,
+        alpha=0.2,
+        lw=0,
+        label="test cycles",
+    )
     ax.set_title(name)
 figure.supxlabel("Cycle", fontsize=11)
 figure.supylabel("SOH (%)", fontsize=11)
 plots.legend(figure)
 study.figure(
     figure,
-    "Health falls slowly, but now and then it jumps back up (the paper's figure 1). The jumps follow pauses in "
-    "the test, and the first three cells, which were cycled together, jump on the same cycles.",
+    "Health falls slowly, but now and then it jumps back up (the paper's figure 1). The"
+    " jumps follow pauses in the test, and the first three cells, which were cycled"
+    " together, jump on the same cycles.",
     "State of health against cycle number for four cells, with the test cycles shaded.",
 )
 
@@ -132,11 +146,15 @@ def drift(past: Array, horizon: int) -> float:
 
 def backtest(forecaster: Forecaster, soh: Array, targets: Index, horizon: int) -> Array:
     """Forecast each target from what was known `horizon` cycles before it."""
-    return np.array([forecaster(soh[: target - horizon + 1], horizon) for target in targets])
+    return np.array(
+        [forecaster(soh[: target - horizon + 1], horizon) for target in targets]
+    )
 
 
 # %% tags=["hide-input"]
-def record(name: str, horizon: int, method: str, predicted: Array, bounds: Sequence[Array] = ()) -> None:
+def record(
+    name: str, horizon: int, method: str, predicted: Array, bounds: Sequence[Array] = ()
+) -> None:
     lower, upper = bounds or (None, None)
     study.record(
         f"h{horizon}",
@@ -154,10 +172,20 @@ def record(name: str, horizon: int, method: str, predicted: Array, bounds: Seque
 
 
 for name, horizon in product(cells, HORIZONS):
-    record(name, horizon, "persistence", backtest(persistence, soh[name], test[name], horizon))
+    record(
+        name,
+        horizon,
+        "persistence",
+        backtest(persistence, soh[name], test[name], horizon),
+    )
     record(name, horizon, "drift", backtest(drift, soh[name], test[name], horizon))
     # One number for the whole test: the last SOH known when the first forecast is made.
-    record(name, horizon, "constant", np.full(len(test[name]), soh[name][first_test[name] - horizon]))
+    record(
+        name,
+        horizon,
+        "constant",
+        np.full(len(test[name]), soh[name][first_test[name] - horizon]),
+    )
 
 # %% tags=["hide-input"]
 study.compare(
@@ -187,7 +215,10 @@ study.compare(
 
 # %% tags=["method"]
 def time_to_voltage_s(time_s: Array, voltage_V: Array, limit_V: float) -> float:
-    """F1, interpolated between the samples on either side of the limit. NaN if it is never crossed."""
+    """F1, interpolated between the samples on either side of the limit.
+
+    NaN if it is never crossed.
+    """
     first = int(np.argmax(voltage_V >= limit_V))
     if first == 0:
         return np.nan
@@ -198,7 +229,11 @@ def time_to_voltage_s(time_s: Array, voltage_V: Array, limit_V: float) -> float:
 def time_to_peak_temperature_s(time_s: Array, temperature_C: Array) -> float:
     """F2, skipping the initial cooling. NaN if the cell never warms."""
     rise_C = temperature_C - np.fmin.accumulate(temperature_C)
-    return float(time_s[np.nanargmax(rise_C)] - time_s[0]) if (rise_C > 0).any() else np.nan
+    return (
+        float(time_s[np.nanargmax(rise_C)] - time_s[0])
+        if (rise_C > 0).any()
+        else np.nan
+    )
 
 
 # %% [markdown]
@@ -215,12 +250,18 @@ def time_to_peak_temperature_s(time_s: Array, temperature_C: Array) -> float:
 
 # %% tags=["method"]
 def incremental_capacity(
-    time_s: Array, voltage_V: Array, current_A: Array, grid_V: Array, sigma_V: float = 0.01
+    time_s: Array,
+    voltage_V: Array,
+    current_A: Array,
+    grid_V: Array,
+    sigma_V: float = 0.01,
 ) -> Array:
     """dQ/dV in Ah/V on `grid_V`. Nothing is divided by a voltage step."""
     added_Ah = np.diff(time_s) * (current_A[1:] + current_A[:-1]) / 2 / 3600
     at_V = (voltage_V[1:] + voltage_V[:-1]) / 2
-    bells = np.exp(-0.5 * ((grid_V[:, None] - at_V) / sigma_V) ** 2) / (sigma_V * np.sqrt(2 * np.pi))
+    bells = np.exp(-0.5 * ((grid_V[:, None] - at_V) / sigma_V) ** 2) / (
+        sigma_V * np.sqrt(2 * np.pi)
+    )
     return bells @ added_Ah
 
 
@@ -228,13 +269,17 @@ def charge_curve(charge: pd.DataFrame, limit_V: float) -> tuple[Array, Array]:
     """Voltage and dQ/dV over the constant-current part of one charge."""
     rising = charge[charge["voltage_V"].cummax() < limit_V]
     grid_V = np.linspace(limit_V - 0.6, limit_V, 151)
-    time_s, voltage_V, current_A = rising[["time_s", "voltage_V", "current_A"]].to_numpy().T
+    time_s, voltage_V, current_A = (
+        rising[["time_s", "voltage_V", "current_A"]].to_numpy().T
+    )
     return grid_V, incremental_capacity(time_s, voltage_V, current_A, grid_V)
 
 
 def charge_features(charge: pd.DataFrame, limit_V: float) -> Array:
     """F1 (s), F2 (s) and F3 (Ah/V) of one charge."""
-    time_s, voltage_V, temperature_C = charge[["time_s", "voltage_V", "temperature_C"]].to_numpy().T
+    time_s, voltage_V, temperature_C = (
+        charge[["time_s", "voltage_V", "temperature_C"]].to_numpy().T
+    )
     f1_s = time_to_voltage_s(time_s, voltage_V, limit_V)
     f2_s = time_to_peak_temperature_s(time_s, temperature_C)
     return np.array([f1_s, f2_s, charge_curve(charge, limit_V)[1].max()])
@@ -261,15 +306,30 @@ for cycle, shade in zip(shown.itertuples(), plots.shades(len(shown)), strict=Tru
         (peaks, (grid_V[curve.argmax()], f3)),
     ]:
         ax.plot(*point, "o", color=shade, mec="black")
-volts.set(title="F1: time to the voltage limit", xlabel="Time (min)", ylabel="Voltage (V)", xlim=(0, 90))
-heat.set(title="F2: time to peak temperature", xlabel="Time (min)", ylabel="Temperature (°C)", xlim=(0, 90))
-peaks.set(title="F3: peak of incremental capacity", xlabel="Voltage (V)", ylabel="dQ/dV (Ah/V)")
+volts.set(
+    title="F1: time to the voltage limit",
+    xlabel="Time (min)",
+    ylabel="Voltage (V)",
+    xlim=(0, 90),
+)
+heat.set(
+    title="F2: time to peak temperature",
+    xlabel="Time (min)",
+    ylabel="Temperature (°C)",
+    xlim=(0, 90),
+)
+peaks.set(
+    title="F3: peak of incremental capacity",
+    xlabel="Voltage (V)",
+    ylabel="dQ/dV (Ah/V)",
+)
 plots.legend(figure, 3)
 study.figure(
     figure,
-    f"As {example} ages, it reaches 4.2 V sooner, its temperature peaks sooner, and its dQ/dV peak shrinks "
-    "(the paper's figures 2 to 4). Dots mark the features.",
-    f"Voltage, temperature and incremental capacity during five charges of {example}, with F1 to F3 marked.",
+    f"As {example} ages, it reaches 4.2 V sooner, its temperature peaks sooner, and its"
+    " dQ/dV peak shrinks (the paper's figures 2 to 4). Dots mark the features.",
+    f"Voltage, temperature and incremental capacity during five charges of {example},"
+    " with F1 to F3 marked.",
 )
 
 # %% [markdown]
@@ -282,13 +342,17 @@ study.figure(
 
 # %% tags=["method", "hide-input"]
 def features_before(cell: battnb.Tables) -> Array:
-    """F1 to F3 of the charge that precedes each discharge; NaN where it was not a complete one."""
+    """F1 to F3 of the charge that precedes each discharge; NaN where it was not a
+    complete one.
+    """
     name, limit_V = cell.names[0], cell.cells["v_max_V"][0]
     return np.array(
         [
-            charge_features(cell.step(name, cycle.charge_step), limit_V)
-            if cycle.charge_complete
-            else [np.nan] * 3
+            (
+                charge_features(cell.step(name, cycle.charge_step), limit_V)
+                if cycle.charge_complete
+                else [np.nan] * 3
+            )
             for cycle in cell.cycles.itertuples()
         ]
     )
@@ -303,12 +367,16 @@ def features_after(before: Array) -> Array:
 FEATURES = ["f1", "f2", "f3"]
 before = {name: features_before(tables.cell(name)) for name in cells}
 after = {name: features_after(before[name]) for name in cells}
-for name, (pairing, features) in product(cells, {"charge_after": after, "charge_before": before}.items()):
+for name, (pairing, features) in product(
+    cells, {"charge_after": after, "charge_before": before}.items()
+):
     for label, column in zip(FEATURES, features[name].T, strict=True):
         rho = pd.Series(column).corr(pd.Series(soh[name]), method="spearman")
         study.note("spearman", name, pairing, label, "", rho)
 for name in cells:
-    rho = pd.Series(soh[name]).corr(pd.Series(-np.arange(len(soh[name]))), method="spearman")
+    rho = pd.Series(soh[name]).corr(
+        pd.Series(-np.arange(len(soh[name]))), method="spearman"
+    )
     study.note("spearman", name, "cycle_number", "age", "", rho)
 
 # %% tags=["hide-input"]
@@ -351,17 +419,26 @@ study.diagram(
             "hidden": (0.65, 0.5, "32 hidden\nunits", "paper"),
             "out": (0.9, 0.5, "SOH, $h$\ncycles on", "paper"),
         },
-        [("soh", "scale"), ("features", "scale"), ("scale", "hidden"), ("hidden", "out")],
+        [
+            ("soh", "scale"),
+            ("features", "scale"),
+            ("scale", "hidden"),
+            ("hidden", "out"),
+        ],
         height_in=1.9,
     ),
-    "The NARX is an ordinary network with one hidden layer. Its memory is only the window that it is handed.",
-    "Ten past values of SOH and of three features are scaled, and pass through 32 hidden units to one forecast.",
+    "The NARX is an ordinary network with one hidden layer. Its memory is only the"
+    " window that it is handed.",
+    "Ten past values of SOH and of three features are scaled, and pass through 32"
+    " hidden units to one forecast.",
 )
 
 
 # %% tags=["method"]
 def narx_series(soh: Array, features: Array) -> Array:
-    """Columns SOH, F1, F2 and F3, with gaps filled from earlier cycles (at the very start, from the next)."""
+    """Columns SOH, F1, F2 and F3, with gaps filled from earlier cycles (at the very
+    start, from the next).
+    """
     return pd.DataFrame(np.column_stack([soh, features])).ffill().bfill().to_numpy()
 
 
@@ -382,13 +459,18 @@ def windows(series: Array, origins: Index, lags: int) -> Array:
 class Networks(torch.nn.Module):
     """Independent networks with one hidden layer, one for each seed."""
 
-    def __init__(self, inputs: int, hidden: int, seeds: Sequence[int], activation: str) -> None:
+    def __init__(
+        self, inputs: int, hidden: int, seeds: Sequence[int], activation: str
+    ) -> None:
         super().__init__()
         generators = [torch.Generator().manual_seed(seed) for seed in seeds]
 
         def draw(rows: int, columns: int, fan_in: int) -> torch.nn.Parameter:
-            uniform = torch.stack([torch.rand(rows, columns, generator=each) for each in generators])
-            return torch.nn.Parameter((2 * uniform - 1) / fan_in**0.5)  # as torch.nn.Linear does
+            uniform = torch.stack(
+                [torch.rand(rows, columns, generator=each) for each in generators]
+            )
+            # As torch.nn.Linear does.
+            return torch.nn.Parameter((2 * uniform - 1) / fan_in**0.5)
 
         self.w1, self.b1 = draw(inputs, hidden, inputs), draw(1, hidden, inputs)
         self.w2, self.b2 = draw(hidden, 1, hidden), draw(1, 1, hidden)
@@ -396,7 +478,9 @@ class Networks(torch.nn.Module):
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         """From (points, inputs) or (seeds, points, inputs) to (seeds, points)."""
-        hidden = self.activation(torch.baddbmm(self.b1, inputs.expand(len(self.w1), -1, -1), self.w1))
+        hidden = self.activation(
+            torch.baddbmm(self.b1, inputs.expand(len(self.w1), -1, -1), self.w1)
+        )
         return torch.baddbmm(self.b2, hidden, self.w2)[..., 0]
 
 
@@ -410,11 +494,15 @@ class Narx:
     lags: int
 
     def inputs(self, window: Array) -> torch.Tensor:
-        return torch.tensor((window - self.low) / self.span, dtype=torch.float32).flatten(-2)
+        return torch.tensor(
+            (window - self.low) / self.span, dtype=torch.float32
+        ).flatten(-2)
 
     def predict(self, window: Array) -> Array:
         with torch.no_grad():
-            return self.networks(self.inputs(window)).numpy() * self.span[0] + self.low[0]
+            return (
+                self.networks(self.inputs(window)).numpy() * self.span[0] + self.low[0]
+            )
 
     def open_loop(self, series: Array, targets: Index, horizon: int) -> Array:
         """Forecasts from measured history: shape (seeds, targets)."""
@@ -444,14 +532,18 @@ def fit_narx(
     origins = np.arange(lags - 1, len(known) - horizon)
     if len(origins) == 0:
         raise battnb.InputError(
-            f"{lags} lags at horizon {horizon} need {lags + horizon} training cycles, not {len(known)}"
+            f"{lags} lags at horizon {horizon} need {lags + horizon} training cycles,"
+            f" not {len(known)}"
         )
     reference = known if scale_on is None else scale_on
     span = np.ptp(reference, axis=0)
     networks = Networks(lags * known.shape[1], hidden, seeds, activation)
     model = Narx(networks, reference.min(axis=0), np.where(span > 0, span, 1.0), lags)
     inputs = model.inputs(windows(known, origins, lags))
-    wanted = torch.tensor((known[origins + horizon, 0] - model.low[0]) / model.span[0], dtype=torch.float32)
+    wanted = torch.tensor(
+        (known[origins + horizon, 0] - model.low[0]) / model.span[0],
+        dtype=torch.float32,
+    )
     optimiser = torch.optim.Adam(networks.parameters(), lr=0.001, fused=True)
     for epoch in range(1, epochs + 1):
         optimiser.zero_grad()
@@ -483,14 +575,17 @@ study.diagram(
         },
         "One cell's cycles, in order",
     ),
-    "Settings are chosen inside the training cycles. The gap before the test is the horizon.",
-    "Two bars along a cell's life. The first is split into training and validation, and the second into training, a gap "
-    "and the test.",
+    "Settings are chosen inside the training cycles. The gap before the test is the"
+    " horizon.",
+    "Two bars along a cell's life. The first is split into training and validation, and"
+    " the second into training, a gap and the test.",
 )
 series = {name: narx_series(soh[name], after[name]) for name in cells}
 fit = partial(fit_narx, seeds=range(seeds), lags=lags, hidden=hidden_units)
 activations = ["tanh"] if quick else ["sigmoid", "tanh", "relu"]
-checkpoints = [75, 150] if quick else [50, 100, 200, 400, 700, 1000, 1500, 2000, 3000, 4000, 5000]
+checkpoints = (
+    [75, 150] if quick else [50, 100, 200, 400, 700, 1000, 1500, 2000, 3000, 4000, 5000]
+)
 
 
 def validate(known: Array, horizon: int, activation: str) -> list[float]:
@@ -501,7 +596,9 @@ def validate(known: Array, horizon: int, activation: str) -> list[float]:
     def watch(epoch: int, model: Narx) -> None:
         if epoch in checkpoints:
             errors.append(
-                battnb.score("mae", known[targets, 0], model.open_loop(known, targets, horizon)).mean()
+                battnb.score(
+                    "mae", known[targets, 0], model.open_loop(known, targets, horizon)
+                ).mean()
             )
 
     fit(
@@ -520,13 +617,15 @@ jobs = [
     for h, name, kind in product(HORIZONS, cells, activations)
 ]
 curves = np.reshape(
-    battnb.parallel(validate, jobs, here=quick), (len(HORIZONS), len(cells), len(activations), -1)
+    battnb.parallel(validate, jobs, here=quick),
+    (len(HORIZONS), len(cells), len(activations), -1),
 )
 validation = {
     h: pd.DataFrame(curve.T, checkpoints, activations)
     for h, curve in zip(HORIZONS, curves.mean(axis=1), strict=True)
 }
-chosen = {horizon: errors.stack().idxmin() for horizon, errors in validation.items()}  # (epochs, activation)
+# (epochs, activation).
+chosen = {horizon: errors.stack().idxmin() for horizon, errors in validation.items()}
 
 # %% tags=["hide-input"]
 figure, axes = plots.panels(1, 3, 2.9, sharey=True)
@@ -540,8 +639,10 @@ plots.plain_log_ticks(axes[0].yaxis)
 plots.legend(figure)
 study.figure(
     figure,
-    f"Each horizon takes the best of {validation[1].size} settings on validation cycles; the test cycles play no part.",
-    "Validation error against training epochs, for each activation function and horizon.",
+    f"Each horizon takes the best of {validation[1].size} settings on validation"
+    " cycles; the test cycles play no part.",
+    "Validation error against training epochs, for each activation function and"
+    " horizon.",
 )
 
 # %% [markdown]
@@ -551,22 +652,32 @@ study.figure(
 
 
 # %%
-def train(history: Array, name: str, horizon: int, step: int, scale_on: Array | None = None) -> Narx:
-    """A network that forecasts `step` ahead, trained on what is known `horizon` cycles before the test."""
+def train(
+    history: Array, name: str, horizon: int, step: int, scale_on: Array | None = None
+) -> Narx:
+    """A network that forecasts `step` ahead, trained on what is known `horizon` cycles
+    before the test.
+    """
     epochs, activation = chosen[min(HORIZONS, key=lambda tuned: abs(tuned - step))]
     known = history[: first_test[name] - horizon + 1]
     return fit(known, step, epochs=epochs, activation=activation, scale_on=scale_on)
 
 
-def forecast(name: str, horizon: int, history: Array, scale_on: Array | None = None) -> Array:
-    return train(history, name, horizon, horizon, scale_on).open_loop(history, test[name], horizon)
+def forecast(
+    name: str, horizon: int, history: Array, scale_on: Array | None = None
+) -> Array:
+    return train(history, name, horizon, horizon, scale_on).open_loop(
+        history, test[name], horizon
+    )
 
 
 cases = list(product(cells, HORIZONS))
 narx = dict(
     zip(
         cases,
-        battnb.parallel(forecast, [(name, h, series[name]) for name, h in cases], here=quick),
+        battnb.parallel(
+            forecast, [(name, h, series[name]) for name, h in cases], here=quick
+        ),
         strict=True,
     )
 )
@@ -580,7 +691,8 @@ for metric, label in {
     "rmse": "Root mean square error (% SOH)",
 }.items():
     study.compare(
-        f"{label}, with the standard deviation over {seeds} seeds (the paper's tables 3 to 5)",
+        f"{label}, with the standard deviation over {seeds} seeds (the paper's tables 3"
+        " to 5)",
         rows=["experiment", "method"],
         mean=True,
         folded=metric != "mae",
@@ -595,7 +707,9 @@ for ax, horizon in zip(axes, HORIZONS, strict=True):
     x, runs = test[example] + 1, narx[example, horizon]
     ax.plot(x, soh[example][test[example]], ".-", label="actual", **ROLES["measured"])
     ax.plot(x, runs.mean(axis=0), label="NARX (band: all seeds)", **ROLES["paper"])
-    ax.fill_between(x, runs.min(axis=0), runs.max(axis=0), alpha=0.2, lw=0, **ROLES["paper"])
+    ax.fill_between(
+        x, runs.min(axis=0), runs.max(axis=0), alpha=0.2, lw=0, **ROLES["paper"]
+    )
     ax.plot(
         x,
         backtest(persistence, soh[example], test[example], horizon),
@@ -607,9 +721,10 @@ axes[-1].set(xlabel="Cycle")
 plots.legend(figure)
 study.figure(
     figure,
-    "One cycle ahead, the network follows the series closely. Further ahead it misses the jumps, and the seeds "
-    "disagree (the paper's figures 6 to 8).",
-    f"Actual and forecast state of health on the test cycles of {example}, at three horizons.",
+    "One cycle ahead, the network follows the series closely. Further ahead it misses"
+    " the jumps, and the seeds disagree (the paper's figures 6 to 8).",
+    f"Actual and forecast state of health on the test cycles of {example}, at three"
+    " horizons.",
 )
 
 # %% [markdown] tags=["finding"]
@@ -623,21 +738,38 @@ study.figure(
 steps = np.concatenate([np.diff(soh[name])[test[name] - 1] for name in cells])
 misses = np.concatenate([(narx[name, 1] - soh[name][test[name]]).T for name in cells])
 jumped = steps > 0.3
-outside = np.concatenate([soh[name][test[name] - 1] < soh[name][: first_test[name]].min() for name in cells])
+outside = np.concatenate(
+    [soh[name][test[name] - 1] < soh[name][: first_test[name]].min() for name in cells]
+)
 figure, ax = plots.panels(height_in=3.4)
-ax.plot(steps, np.abs(misses).mean(axis=1), "o", ms=4, alpha=0.7, label="NARX", **ROLES["paper"])
-ax.plot(np.sort(steps), np.abs(np.sort(steps)), label="persistence", **ROLES["baseline"])
-ax.set(xlabel="Actual change since the last cycle (% SOH)", ylabel="Size of the error (% SOH)")
+ax.plot(
+    steps,
+    np.abs(misses).mean(axis=1),
+    "o",
+    ms=4,
+    alpha=0.7,
+    label="NARX",
+    **ROLES["paper"],
+)
+ax.plot(
+    np.sort(steps), np.abs(np.sort(steps)), label="persistence", **ROLES["baseline"]
+)
+ax.set(
+    xlabel="Actual change since the last cycle (% SOH)",
+    ylabel="Size of the error (% SOH)",
+)
 plots.legend(figure)
 study.figure(
     figure,
-    "Most cycles change very little, and there persistence is nearly exact. The network gains on the two largest jumps.",
-    "One-step error of the network and of persistence against the actual change, for every test cycle.",
+    "Most cycles change very little, and there persistence is nearly exact. The network"
+    " gains on the two largest jumps.",
+    "One-step error of the network and of persistence against the actual change, for"
+    " every test cycle.",
 )
 owner = np.repeat(cells, [len(test[name]) for name in cells])
-quiet = pd.DataFrame({"narx": np.abs(misses).mean(axis=1), "persistence": np.abs(steps)}, index=owner)[
-    ~jumped
-]
+quiet = pd.DataFrame(
+    {"narx": np.abs(misses).mean(axis=1), "persistence": np.abs(steps)}, index=owner
+)[~jumped]
 study.table(
     quiet.groupby(level=0).mean().T.rename(index=study.label),
     "One-step MAE (% SOH) on the test cycles without a jump",
@@ -681,7 +813,9 @@ study.quote(
 # %% tags=["method"]
 def closed_loop(model: Narx, series: Array, targets: Index, horizon: int) -> Array:
     """Reach `horizon` in single steps, feeding each seed its own forecasts."""
-    window = np.stack([windows(series, targets - horizon, model.lags)] * len(model.networks.w1))
+    window = np.stack(
+        [windows(series, targets - horizon, model.lags)] * len(model.networks.w1)
+    )
     for _ in range(horizon):
         newest = window[..., -1:, :].copy()
         newest[..., 0, 0] = model.predict(window)
@@ -691,12 +825,21 @@ def closed_loop(model: Narx, series: Array, targets: Index, horizon: int) -> Arr
 
 # %% tags=["hide-input"]
 readings: dict[str, Callable[[str, int], Array]] = {
-    "narx_scaled_on_all": lambda name, h: forecast(name, h, series[name], scale_on=series[name]),
+    "narx_scaled_on_all": lambda name, h: forecast(
+        name, h, series[name], scale_on=series[name]
+    ),
     "narx_literal": lambda name, h: forecast(name, h + 1, series[name]),
-    "narx_charge_before": lambda name, h: forecast(name, h, narx_series(soh[name], before[name])),
-    "narx_one_setting": lambda name, h: fit(
-        series[name][: first_test[name] - h + 1], h, epochs=chosen[1][0], activation=chosen[1][1]
-    ).open_loop(series[name], test[name], h),
+    "narx_charge_before": lambda name, h: forecast(
+        name, h, narx_series(soh[name], before[name])
+    ),
+    "narx_one_setting": (
+        lambda name, h: fit(
+            series[name][: first_test[name] - h + 1],
+            h,
+            epochs=chosen[1][0],
+            activation=chosen[1][1],
+        ).open_loop(series[name], test[name], h)
+    ),
     "narx_soh_only": lambda name, h: forecast(name, h, series[name][:, :1]),
     "narx_closed_loop": lambda name, h: closed_loop(
         train(series[name], name, h, step=1), series[name], test[name], h
@@ -709,7 +852,9 @@ tries = [
     for name, h in cases
     if h > 1 or m not in ("narx_literal", "narx_one_setting", "narx_closed_loop")
 ]
-forecasts = battnb.parallel(lambda method, name, h: readings[method](name, h), tries, here=quick)
+forecasts = battnb.parallel(
+    lambda method, name, h: readings[method](name, h), tries, here=quick
+)
 for (method, name, horizon), predicted in zip(tries, forecasts, strict=True):
     record(name, horizon, method, predicted)
 
@@ -752,7 +897,8 @@ study.compare(
 # Here is its method on the paper's test.
 
 # %% tags=["hide-input"]
-sequel = battnb.methods("life_forecast")
+from battnb.library import life_forecast as sequel
+
 for name in cells:
     correction = sequel.charge_correction(soh[name], after[name])
     for horizon in HORIZONS:
@@ -785,7 +931,7 @@ study.compare(
 # battnb run soh_narx -p lags 5 -p seeds 20
 # ```
 #
-# The functions above are yours to import, as `battnb.methods("soh_narx")`.
+# The functions above are yours to import, from `battnb.library.soh_narx`.
 #
 # ## Exercises
 #
@@ -834,7 +980,9 @@ def change_correlation(feature: Array, soh: Array) -> float:
 
 
 # %% tags=["check"]
-assert np.isclose(change_correlation(np.array([0.0, 3, 5, 6]), np.array([0.0, 1, 3, 6])), -1)
+assert np.isclose(
+    change_correlation(np.array([0.0, 3, 5, 6]), np.array([0.0, 1, 3, 6])), -1
+)
 f1_s = after[example][:, 0]
 print(f"just happened: {change_correlation(f1_s, soh[example]):.2f}")
 print(f"coming next:   {change_correlation(f1_s[:-1], soh[example][1:]):.2f}")
@@ -870,7 +1018,10 @@ for horizon in (1, 10):
         battnb.score("mae", known[targets], backtest(f, known, targets, horizon))
         for f in (drift, median_drift)
     )
-    print(f"{horizon:2} ahead, validation MAE: mean step {mean:.2f}, median step {median:.2f}")
+    print(
+        f"{horizon:2} ahead, validation MAE: mean step {mean:.2f}, median step"
+        f" {median:.2f}"
+    )
 
 # %% [markdown]
 # ```{solution-end}
@@ -891,7 +1042,10 @@ for horizon in (1, 10):
 
 # %% tags=["solution"]
 def cycles_left(forecaster: Forecaster, past: Array, limit: float) -> int | None:
-    return next((horizon for horizon in range(1, 501) if forecaster(past, horizon) < limit), None)
+    return next(
+        (horizon for horizon in range(1, 501) if forecaster(past, horizon) < limit),
+        None,
+    )
 
 
 # %% tags=["check"]
@@ -899,14 +1053,24 @@ assert cycles_left(drift, np.array([80.0, 79.0]), 70.5) == 9
 print(f"{example} was first below 70% on cycle {np.argmax(soh[example] < 70) + 1}")
 for origin in (60, 80, 100, 120):
     left = cycles_left(drift, soh[example][:origin], 70)
-    print(f"forecast at cycle {origin}:", "not within 500 cycles" if left is None else origin + left)
+    print(
+        f"forecast at cycle {origin}:",
+        "not within 500 cycles" if left is None else origin + left,
+    )
 
 # %% [markdown]
 # ```{solution-end}
 # ```
 
+
 # %% tags=["remove-cell"]
-for horizon, ahead in zip(HORIZONS, ["one cycle", "five cycles", "ten cycles"], strict=True):
+def best_reading(horizon: int) -> float:
+    return min(study.value(f"h{horizon}", cells, each) for each in READINGS)
+
+
+for horizon, ahead in zip(
+    HORIZONS, ["one cycle", "five cycles", "ten cycles"], strict=True
+):
     study.claim_error(
         f"Small errors {ahead} ahead (MAE shown)",
         f"h{horizon}",
@@ -915,7 +1079,7 @@ for horizon, ahead in zip(HORIZONS, ["one cycle", "five cycles", "ten cycles"], 
         ["persistence", "drift"],
         note=""
         if horizon == 1
-        else f"Our best reading gives {min(study.value(f'h{horizon}', cells, each) for each in READINGS):.2f}.",
+        else f"Our best reading gives {best_reading(horizon):.2f}.",
     )
     for method in [
         *READINGS[:2],
@@ -927,12 +1091,18 @@ for horizon, ahead in zip(HORIZONS, ["one cycle", "five cycles", "ten cycles"], 
         "improved",
     ]:
         if horizon > 1 or method not in ("narx_one_setting", "narx_closed_loop"):
-            study.quote(**{f"{method}_h{horizon}": study.value(f"h{horizon}", cells, method)})
+            study.quote(
+                **{f"{method}_h{horizon}": study.value(f"h{horizon}", cells, method)}
+            )
 
 if study.comparable:
     pairs = list(product(cells, FEATURES))
-    ours = [study.value("spearman", name, "charge_after", label) for name, label in pairs]
-    printed = [study.paper("spearman", name, "charge_after", label) for name, label in pairs]
+    ours = [
+        study.value("spearman", name, "charge_after", label) for name, label in pairs
+    ]
+    printed = [
+        study.paper("spearman", name, "charge_after", label) for name, label in pairs
+    ]
     by_age = [study.value("spearman", name, "cycle_number", "age") for name, _ in pairs]
     study.claim(
         "F1 to F3 follow SOH closely (mean Spearman correlation)",
@@ -953,9 +1123,13 @@ if study.comparable:
         rerun=f"{study.value('h1', cells, 'narx'):.3f}",
         baseline=f"drift {study.value('h1', cells, 'drift'):.3f}",
         beats_baseline=verdicts.answer(
-            study.value("h1", name, "narx") < study.value("h1", name, "drift") for name in cells
+            study.value("h1", name, "narx") < study.value("h1", name, "drift")
+            for name in cells
         ),
-        note="The rival's figures are quoted by the paper from another study; we did not rerun it.",
+        note=(
+            "The rival's figures are quoted by the paper from another study; we did not"
+            " rerun it."
+        ),
     )
     for horizon in HORIZONS:
         study.quote(
@@ -967,6 +1141,9 @@ if study.comparable:
         )
 
 study.require(
-    ["h1", "h5", "h10"], cells, ["narx", "persistence", "drift", "improved"], ["mae", "mape", "rmse"]
+    ["h1", "h5", "h10"],
+    cells,
+    ["narx", "persistence", "drift", "improved"],
+    ["mae", "mape", "rmse"],
 )
 study.finish()

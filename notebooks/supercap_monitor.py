@@ -27,20 +27,48 @@ quick: bool = False  # fewer devices and runs
 simulated: bool = False  # use the stand-in even where the measurements are present
 
 # %% tags=["method", "hide-input"]
+import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import scipy  # its slower parts are loaded only when they are used
 from numba import njit
 from numpy.typing import NDArray
-from scipy import ndimage, optimize, signal
+from scipy import ndimage, optimize
 
 import battnb
+from battnb.library import supercap_rls_ukf as cap
+from battnb.study.answers import (
+    Answer,
+    Data,
+    Draft,
+    Estimate,
+    finite_sample,
+    in_scale,
+    positive,
+)
 
 Array = NDArray[np.floating]
-cap = battnb.methods("supercap_rls_ukf")
+
+
+def _compiled(
+    function: Callable[..., Any], fastmath: bool = False
+) -> Callable[..., Any]:
+    """The library keeps numba's work on disk.
+
+    A notebook must not: a cached function would miss your edits to those that it calls.
+    """
+    try:
+        return njit(function, fastmath=fastmath, cache=__name__ != "__main__")
+    except RuntimeError:  # there is nowhere to write
+        return njit(function, fastmath=fastmath)
+
 
 # %% tags=["hide-input"]
 from battnb.study import diagrams, plots
@@ -48,7 +76,9 @@ from battnb.study.plots import ROLES
 
 study = battnb.Study("supercap_monitor", simulated)
 tables = study.load("supercap")
-discharges = {name: cap.discharge_log(tables.cell(name).samples) for name in tables.names}
+discharges = {
+    name: cap.discharge_log(tables.cell(name).samples) for name in tables.names
+}
 
 # %% [markdown]
 # ## What a real device does
@@ -58,16 +88,23 @@ discharges = {name: cap.discharge_log(tables.cell(name).samples) for name in tab
 
 
 # %% tags=["method", "hide-input"]
-def first_seconds(log: Any) -> tuple[Array, Array, Array]:
-    """Up to 3 s: the times, the drop per ampere less the capacitor's share, and a fitted R0, R1 and time constant."""
+def first_seconds(log: cap.Log) -> tuple[Array, Array, Array]:
+    """Up to 3 s: the times, the drop per ampere less the capacitor's share, and a
+    fitted R0, R1 and time constant.
+    """
     early = (log.time_s > 0) & (log.time_s <= 3)
-    time_s, drop_ohm = log.time_s[early], (log.voltage_V[early, 0] - log.voltage_V[0, 0]) / log.current_A[-1]
+    time_s, drop_ohm = (
+        log.time_s[early],
+        (log.voltage_V[early, 0] - log.voltage_V[0, 0]) / log.current_A[-1],
+    )
 
     def drop(t: Array, r0: float, r1: float, tau_s: float, per_F: float) -> Array:
         return r0 - r1 * np.expm1(-t / tau_s) + per_F * t
 
     bounds = ([0, 0, 0.02, 0], [np.inf, np.inf, 1.5, np.inf])
-    fit = optimize.curve_fit(drop, time_s, drop_ohm, [0.02, 0.005, 0.3, 0.04], bounds=bounds)[0]
+    fit = optimize.curve_fit(
+        drop, time_s, drop_ohm, [0.02, 0.005, 0.3, 0.04], bounds=bounds
+    )[0]
     return time_s, drop_ohm - fit[3] * time_s, fit[:3]
 
 
@@ -75,8 +112,14 @@ def first_seconds(log: Any) -> tuple[Array, Array, Array]:
 figure, (left, right) = plots.panels(1, 2, 3.2)
 for name, log in discharges.items():
     load_A, levels_V = -log.current_A[-1], np.arange(2.7, 0.35, -0.1)
-    passed_s = np.interp(-levels_V, -np.minimum.accumulate(log.voltage_V[:, 0]), log.time_s)
-    look = {"color": plots.BLACK if load_A > 1 else plots.SKY, "lw": 1, "label": f"{load_A:g} A"}
+    passed_s = np.interp(
+        -levels_V, -np.minimum.accumulate(log.voltage_V[:, 0]), log.time_s
+    )
+    look = {
+        "color": plots.BLACK if load_A > 1 else plots.SKY,
+        "lw": 1,
+        "label": f"{load_A:g} A",
+    }
     left.plot(levels_V[1:] + 0.05, load_A * np.diff(passed_s) / 0.1, **look)
     since_s, resisted_ohm, (r0_ohm, r1_ohm, tau_s) = first_seconds(log)
     if load_A > 1:  # at a small current, the drop is lost in the noise
@@ -88,8 +131,10 @@ right.set(xlabel="Time since the step (s)", ylabel="Resistance so far (mΩ)")
 plots.legend(figure)
 study.figure(
     figure,
-    "Neither parameter is one number. The capacitance depends on the voltage, and the resistance on how long you wait.",
-    "For nine discharges: capacitance against voltage, and resistance against the time since the current came on.",
+    "Neither parameter is one number. The capacitance depends on the voltage, and the"
+    " resistance on how long you wait.",
+    "For nine discharges: capacitance against voltage, and resistance against the time"
+    " since the current came on.",
 )
 
 # %% [markdown] tags=["finding"]
@@ -118,8 +163,10 @@ class Truth(NamedTuple):
     start_V: float = 2.0
     slope_per_V: float = 0.0  # the capacitance's relative rise
     bend_per_V2: float = 0.0
-    pairs: tuple[tuple[float, float], ...] = ()  # each one's share of the ESR, and its time constant in s
-    branches: tuple[tuple[float, float], ...] = ()  # likewise, for slow capacitors beside the main one
+    # Each one's share of the ESR, and its time constant in s.
+    pairs: tuple[tuple[float, float], ...] = ()
+    # Likewise, for slow capacitors beside the main one.
+    branches: tuple[tuple[float, float], ...] = ()
     load: str = "square"
     peak_A: float = 25.0
     period_s: float = 10.0
@@ -135,7 +182,7 @@ class Truth(NamedTuple):
     late: int = 0  # the samples by which the current is logged late
 
 
-@njit
+@_compiled
 def respond(
     current_A: Array,
     step_s: float,
@@ -146,8 +193,18 @@ def respond(
     branches: Array,
     from_V: float,
 ) -> Array:
-    c_F, esr_ohm, start_V, slope, bend = circuit[0], circuit[1], circuit[2], circuit[3], circuit[4]
-    inner_V, pairs_A, branches_V = from_V, np.zeros(len(pairs)), np.full(len(branches), from_V)
+    c_F, esr_ohm, start_V, slope, bend = (
+        circuit[0],
+        circuit[1],
+        circuit[2],
+        circuit[3],
+        circuit[4],
+    )
+    inner_V, pairs_A, branches_V = (
+        from_V,
+        np.zeros(len(pairs)),
+        np.full(len(branches), from_V),
+    )
     voltage_V = np.empty(len(current_A))
     for k in range(len(current_A)):
         through_A, into_A = current_A[k], current_A[k]
@@ -159,7 +216,11 @@ def respond(
             rise_V_s = (inner_V - branches_V[j]) / branches[j, 1]
             branches_V[j] += rise_V_s * step_s
             into_A -= branches[j, 0] * c_F * c_times[k] * rise_V_s
-        inner_V += into_A * step_s / (c_F * c_times[k] * (1 + slope * inner_V + bend * inner_V**2))
+        inner_V += (
+            into_A
+            * step_s
+            / (c_F * c_times[k] * (1 + slope * inner_V + bend * inner_V**2))
+        )
     return voltage_V
 
 
@@ -173,7 +234,9 @@ def true_voltage(
 ) -> Array:
     """Without noise, from rest at `from_V` above the starting voltage."""
     ones = np.ones(len(current_A))
-    pairs, branches = (np.array(each, float).reshape(-1, 2) for each in (truth.pairs, truth.branches))
+    pairs, branches = (
+        np.array(each, float).reshape(-1, 2) for each in (truth.pairs, truth.branches)
+    )
     return respond(
         current_A,
         step_s,
@@ -193,8 +256,13 @@ def load_shape(truth: Truth, time_s: Array, rng: np.random.Generator) -> Array:
     if truth.load == "sine":
         return np.sin(2 * np.pi * phase)
     if truth.load == "tram":  # speed up, coast, brake, stand
-        return np.interp(phase % 1, [0, 0.03, 0.25, 0.3, 0.5, 0.52, 0.74, 0.8], [0, -1, -1, 0, 0, 1, 1, 0])
-    # Pulses of random size and length, which turn back before the device is full or empty.
+        return np.interp(
+            phase % 1,
+            [0, 0.03, 0.25, 0.3, 0.5, 0.52, 0.74, 0.8],
+            [0, -1, -1, 0, 0, 1, 1, 0],
+        )
+    # Pulses of random size and length, which turn back before the device is full or
+    # empty.
     shape, held, start = np.zeros(len(time_s)), 0.0, 0.0
     while start < phase[-1]:
         size, length = rng.uniform(-1, 1), rng.uniform(0.05, 0.5)
@@ -205,24 +273,40 @@ def load_shape(truth: Truth, time_s: Array, rng: np.random.Generator) -> Array:
 
 
 def logged(
-    truth: Truth, seed: int, draws: int = 1, fault_s: float = np.inf, c_times: float = 1, esr_times: float = 1
-) -> Any:
+    truth: Truth,
+    seed: int,
+    draws: int = 1,
+    fault_s: float = np.inf,
+    c_times: float = 1,
+    esr_times: float = 1,
+) -> cap.Log:
     """The log of a device, whose C and ESR are multiplied from `fault_s` on."""
     rng, fine = (
         np.random.default_rng(seed),
         int(np.ceil(truth.step_s / 0.02)),
     )  # the load changes between samples too
-    time_s = np.arange(round((truth.load_s + truth.rest_s) / truth.step_s) * fine) * (truth.step_s / fine)
+    time_s = np.arange(round((truth.load_s + truth.rest_s) / truth.step_s) * fine) * (
+        truth.step_s / fine
+    )
     resting = (time_s >= 60) & (time_s < 60 + truth.rest_s)
-    truth = truth._replace(period_s=truth.period_s * (rng.uniform(0.8, 1.1) if seed else 1))
+    truth = truth._replace(
+        period_s=truth.period_s * (rng.uniform(0.8, 1.1) if seed else 1)
+    )
     current_A = np.zeros(len(time_s))
-    current_A[~resting] = truth.peak_A * load_shape(truth, time_s[: (~resting).sum()], rng)
+    current_A[~resting] = truth.peak_A * load_shape(
+        truth, time_s[: (~resting).sum()], rng
+    )
     worn = [np.where(time_s >= fault_s, times, 1.0) for times in (c_times, esr_times)]
-    voltage_V = true_voltage(truth, current_A, time_s[1], worn[0], worn[1])[::fine, None]
+    voltage_V = true_voltage(truth, current_A, time_s[1], worn[0], worn[1])[
+        ::fine, None
+    ]
     voltage_V = voltage_V + rng.normal(0, truth.noise_V, (len(voltage_V), draws))
     current_A = ndimage.shift(current_A[::fine], truth.late, order=0, mode="nearest")
     current_A += rng.normal(truth.offset_A, truth.noise_A, len(current_A))
-    for readings, size in ((voltage_V, 0.05 * truth.start_V), (current_A, truth.peak_A)):
+    for readings, size in (
+        (voltage_V, 0.05 * truth.start_V),
+        (current_A, truth.peak_A),
+    ):
         wild = rng.random(readings.shape) < truth.spikes
         readings[wild] += rng.normal(0, size, wild.sum())
     if truth.quantum_V:
@@ -231,9 +315,16 @@ def logged(
 
 
 def true_values(truth: Truth, voltage_V: float) -> tuple[float, float]:
-    """The ESR and C that a bench would find at this voltage, from a small step of current."""
+    """The ESR and C that a bench would find at this voltage, from a small step of
+    current.
+    """
     step_A = 1e-5 * truth.capacitance_F
-    rise_V = true_voltage(truth, np.full(1001, step_A), 0.01, from_V=voltage_V - truth.start_V) - voltage_V
+    rise_V = (
+        true_voltage(
+            truth, np.full(1001, step_A), 0.01, from_V=voltage_V - truth.start_V
+        )
+        - voltage_V
+    )
     capacitance_F = step_A * 5 / (rise_V[1000] - rise_V[500])
     return rise_V[100] / step_A - 1 / capacitance_F, capacitance_F
 
@@ -270,9 +361,13 @@ MIXED = Truth(
 )
 TUNING = DEPARTURES | {
     "all at once": MIXED,
-    "a quick pair, and little noise": Truth(pairs=((0.1, 0.02), *PORES), noise_V=0.0003),
+    "a quick pair, and little noise": Truth(
+        pairs=((0.1, 0.02), *PORES), noise_V=0.0003
+    ),
     "all, a sine and spikes": MIXED._replace(load="sine", spikes=0.002),
-    "all, 10 Hz and a rest": MIXED._replace(step_s=0.1, rest_s=1800, period_s=20, load_s=200, spikes=0.002),
+    "all, 10 Hz and a rest": MIXED._replace(
+        step_s=0.1, rest_s=1800, period_s=20, load_s=200, spikes=0.002
+    ),
     "all, 2 Hz": MIXED._replace(step_s=0.5, period_s=17.3, load_s=400),
     "650 F, pulses, 1 Hz": Truth(
         650,
@@ -291,37 +386,45 @@ TUNING = DEPARTURES | {
     "all, a light load": MIXED._replace(
         peak_A=4, offset_A=0.04, noise_A=0.01, step_s=0.1, period_s=40, load_s=300
     ),
-    "all, random pulses": MIXED._replace(load="pulses", step_s=0.05, period_s=15, load_s=200, spikes=0.002),
+    "all, random pulses": MIXED._replace(
+        load="pulses", step_s=0.05, period_s=15, load_s=200, spikes=0.002
+    ),
 }
 # fmt: off
 UNSEEN = {
     "3000 F in a tram, 10 Hz": Truth(
-        3000, 0.00029, 2.4, 0.08, pairs=((0.2, 0.6),), branches=((0.05, 30),), load="tram", peak_A=150, period_s=60,
-        load_s=300, step_s=0.1, noise_V=0.0005, offset_A=1.0, noise_A=0.2),
+        3000, 0.00029, 2.4, 0.08, pairs=((0.2, 0.6),), branches=((0.05, 30),),
+        load="tram", peak_A=150, period_s=60, load_s=300, step_s=0.1, noise_V=0.0005,
+        offset_A=1.0, noise_A=0.2),
     "3000 F, parked 2 h, 5 Hz": Truth(
-        3000, 0.00029, 1.9, 0.1, branches=((0.12, 300),), peak_A=100, period_s=24, rest_s=7200, load_s=200, step_s=0.2,
-        quantum_V=0.001, noise_V=0.0002, offset_A=0.4, noise_A=0.1),
+        3000, 0.00029, 1.9, 0.1, branches=((0.12, 300),), peak_A=100, period_s=24,
+        rest_s=7200, load_s=200, step_s=0.2, quantum_V=0.001, noise_V=0.0002,
+        offset_A=0.4, noise_A=0.1),
     "25 F, deep cycles, 50 Hz": Truth(
-        23, 0.027, 0.9, 0.22, -0.06, pairs=((0.1, 0.05), (0.16, 0.3)), peak_A=3, period_s=28, load_s=150, step_s=0.02,
-        noise_V=0.0003),
+        23, 0.027, 0.9, 0.22, -0.06, pairs=((0.1, 0.05), (0.16, 0.3)), peak_A=3,
+        period_s=28, load_s=150, step_s=0.02, noise_V=0.0003),
     "1 F, pulses and spikes, 20 Hz": Truth(
-        1, 0.4, 1.6, 0.07, pairs=((0.3, 0.8), (0.075, 0.2), (0.033, 0.09)), load="pulses", peak_A=0.1, period_s=16,
-        load_s=240, step_s=0.05, spikes=0.005, noise_A=0.0005),
+        1, 0.4, 1.6, 0.07, pairs=((0.3, 0.8), (0.075, 0.2), (0.033, 0.09)),
+        load="pulses", peak_A=0.1, period_s=16, load_s=240, step_s=0.05, spikes=0.005,
+        noise_A=0.0005),
     "48 V module, 20 Hz": Truth(
-        165, 0.006, 42, 0.006, pairs=((0.22, 0.5),), load="tram", peak_A=100, period_s=40, load_s=240, step_s=0.05,
-        noise_V=0.02, told_V=0.005, quantum_V=0.025, late=1, offset_A=-0.8),
+        165, 0.006, 42, 0.006, pairs=((0.22, 0.5),), load="tram", peak_A=100,
+        period_s=40, load_s=240, step_s=0.05, noise_V=0.02, told_V=0.005,
+        quantum_V=0.025, late=1, offset_A=-0.8),
     "100 F, a slow sine, 50 Hz": Truth(
-        100, 0.012, 1.5, 0.13, branches=((0.08, 40), (0.2, 900)), load="sine", peak_A=8, period_s=25, load_s=150,
-        step_s=0.02, offset_A=-0.1),
+        100, 0.012, 1.5, 0.13, branches=((0.08, 40), (0.2, 900)), load="sine", peak_A=8,
+        period_s=25, load_s=150, step_s=0.02, offset_A=-0.1),
     "1200 F in a tram, 1 Hz": Truth(
-        1200, 0.0006, 2.3, 0.09, pairs=((0.2, 1.2),), branches=((0.1, 200),), load="tram", peak_A=60, period_s=47.3,
-        load_s=900, step_s=1.0, quantum_V=0.001, offset_A=0.3, noise_A=0.1),
+        1200, 0.0006, 2.3, 0.09, pairs=((0.2, 1.2),), branches=((0.1, 200),),
+        load="tram", peak_A=60, period_s=47.3, load_s=900, step_s=1.0, quantum_V=0.001,
+        offset_A=0.3, noise_A=0.1),
     "10 F, fast cycles, 200 Hz": Truth(
-        10, 0.06, 2.0, 0.1, pairs=((0.2, 0.15),), peak_A=2, period_s=3, step_s=0.005, spikes=0.001, late=-1,
-        noise_V=0.003),
+        10, 0.06, 2.0, 0.1, pairs=((0.2, 0.15),), peak_A=2, period_s=3, step_s=0.005,
+        spikes=0.001, late=-1, noise_V=0.003),
     "350 F, bad sensors, 25 Hz": Truth(
-        350, 0.0032, 1.8, 0.12, pairs=((0.12, 0.2), (0.15, 1.5)), branches=((0.15, 120),), load="pulses", peak_A=30,
-        period_s=12, rest_s=300, load_s=200, step_s=0.04, noise_V=0.004, quantum_V=0.005, spikes=0.01, late=2,
+        350, 0.0032, 1.8, 0.12, pairs=((0.12, 0.2), (0.15, 1.5)),
+        branches=((0.15, 120),), load="pulses", peak_A=30, period_s=12, rest_s=300,
+        load_s=200, step_s=0.04, noise_V=0.004, quantum_V=0.005, spikes=0.01, late=2,
         offset_A=0.5, noise_A=0.3),
 }
 # fmt: on
@@ -338,19 +441,31 @@ UNSEEN = {
 
 
 # %% tags=["method"]
-def window_fit(log: Any, device: Any, window_s: float = 30.0) -> Any:
-    """Refitted every 2 s, for an evenly sampled log. Where the current was steady, the last fit stands."""
+def window_fit(log: cap.Log, device: cap.Device, window_s: float = 30.0) -> cap.Track:
+    """Refitted every 2 s, for an evenly sampled log.
+
+    Where the current was steady, the last fit stands.
+    """
     time_s, amps, (step_s, charge_C, _) = log.time_s, log.current_A, log.steps(device)
     taus_s, padded = np.array([0.3, 2.0]), np.pad(amps, 1, "edge")
-    pairs = [signal.lfilter([0, 1 - keep], [1, -keep], amps) for keep in np.exp(-step_s[1] / taus_s)]
-    X = np.column_stack([charge_C.cumsum(), padded[:-2], amps, padded[2:], *pairs, time_s])
+    pairs = [
+        scipy.signal.lfilter([0, 1 - keep], [1, -keep], amps)
+        for keep in np.exp(-step_s[1] / taus_s)
+    ]
+    X = np.column_stack(
+        [charge_C.cumsum(), padded[:-2], amps, padded[2:], *pairs, time_s]
+    )
     found = cap.datasheet(log, device)
     for end in np.searchsorted(time_s, np.arange(time_s[0] + 10, time_s[-1], 2)):
         rows = slice(np.searchsorted(time_s, time_s[end] - window_s), end)
         if amps[rows].std() > 0.3 * amps.std():
-            fit = np.linalg.lstsq(X[rows] - X[rows].mean(axis=0), log.voltage_V[rows])[0]
+            fit = np.linalg.lstsq(X[rows] - X[rows].mean(axis=0), log.voltage_V[rows])[
+                0
+            ]
             found.capacitance_F[end:] = 1 / fit[0]
-            found.esr_ohm[end:] = fit[1:4].sum(axis=0) - np.expm1(-1 / taus_s) @ fit[4:6]
+            found.esr_ohm[end:] = (
+                fit[1:4].sum(axis=0) - np.expm1(-1 / taus_s) @ fit[4:6]
+            )
     return found
 
 
@@ -372,14 +487,20 @@ def window_fit(log: Any, device: Any, window_s: float = 30.0) -> Any:
 
 # %% tags=["hide-input"]
 study.diagram(
-    diagrams.circuit("$u$, on $C(u)$", "$r_0$", [("$r_1$", "0.1 s"), ("… $r_6$", "125 s")], capacitor=True),
+    diagrams.circuit(
+        "$u$, on $C(u)$",
+        "$r_0$",
+        [("$r_1$", "0.1 s"), ("… $r_6$", "125 s")],
+        capacitor=True,
+    ),
     "The monitor's circuit, with the first and the last of its six pairs.",
-    "A capacitor's voltage in series with a resistor and a chain of resistor-capacitor pairs.",
+    "A capacitor's voltage in series with a resistor and a chain of resistor-capacitor"
+    " pairs.",
 )
 
 # %% [markdown]
 # Currents are in units of the usual load, resistances and elastances in units of the datasheet's, and voltages in units of the usual
-# drop across the ESR. So one set of settings serves every size. `@njit` has the library numba compile a function, which makes plain loops fast.
+# drop across the ESR. So one set of settings serves every size. `@_compiled` has the library numba compile a function, which makes plain loops fast.
 
 # %% tags=["method"]
 TAUS_S = np.array([0.1, 0.35, 1.2, 5.0, 25.0, 125.0])
@@ -393,22 +514,34 @@ class Settings(NamedTuple):
     wander_offset: float = 2e-4
     wander_c: float = 1e-3
     wander_r: float = 3e-3
-    at_a_step: float = 0.3  # doubt about a step of current, which came at some time between two samples
-    slack: float = 1.0  # the CUSUM ignores surprises under this many standard deviations
+    # Doubt about a step of current, which came at some time between two samples.
+    at_a_step: float = 0.3
+    # The CUSUM ignores surprises under this many standard deviations.
+    slack: float = 1.0
     enough: float = 15.0
     enough_at_steps: float = 3.0
 
 
-@njit
-def predict(x: Array, P: Array, Q: Array, current: float, step: float, away: float) -> tuple[Array, Array]:
+@_compiled
+def predict(
+    x: Array, P: Array, Q: Array, current: float, step: float, away: float
+) -> tuple[Array, Array]:
     F, charge = np.eye(SIZE), current * step
-    F[U, E0], F[U, E1], F[U, E2], F[U, OFFSET] = charge, charge * away, charge * away**2, -step * x[E0]
+    F[U, E0], F[U, E1], F[U, E2], F[U, OFFSET] = (
+        charge,
+        charge * away,
+        charge * away**2,
+        -step * x[E0],
+    )
     return F @ x, F @ P @ F.T + Q
 
 
-@njit(fastmath=True)
+@partial(_compiled, fastmath=True)
 def seen_through(row: Array, x: Array, P: Array) -> tuple[float, float]:
-    """The mean and the variance of `row @ x`. At this size, loops beat a matrix library."""
+    """The mean and the variance of `row @ x`.
+
+    At this size, loops beat a matrix library.
+    """
     mean = variance = 0.0
     for a in range(SIZE):
         mean += row[a] * x[a]
@@ -418,8 +551,10 @@ def seen_through(row: Array, x: Array, P: Array) -> tuple[float, float]:
     return mean, variance
 
 
-@njit
-def correct(x: Array, P: Array, H: Array, R: float, surprise: float, free: Array) -> None:
+@_compiled
+def correct(
+    x: Array, P: Array, H: Array, R: float, surprise: float, free: Array
+) -> None:
     """Only the `free` states move. This form of the update holds for any gain."""
     PH = P @ H
     S = H @ PH + R
@@ -430,9 +565,11 @@ def correct(x: Array, P: Array, H: Array, R: float, surprise: float, free: Array
             P[a, b] = P[b, a] = P[a, b] + K[a] * S * K[b] - K[a] * PH[b] - PH[a] * K[b]
 
 
-@njit
+@_compiled
 def reopen(x: Array, P: Array, first_P: Array) -> None:
-    """After a change, doubt the size of the elastance and of the resistances, but hardly their proportions."""
+    """After a change, doubt the size of the elastance and of the resistances, but
+    hardly their proportions.
+    """
     for first, last, doubt in ((E0, R0, 0.25), (R0, PAIRS + 3, 1.0)):
         for a in range(first, last):
             for b in range(first, last):
@@ -451,7 +588,7 @@ def reopen(x: Array, P: Array, first_P: Array) -> None:
 
 
 # %% tags=["method"]
-@njit
+@_compiled
 def watch(
     steps_s: Array,
     amps: Array,
@@ -461,22 +598,30 @@ def watch(
     memory: tuple,
     settings: Settings,
 ) -> tuple[Array, Array, Array, tuple]:
-    """The bench's values and their variances at each sample, whether a current was flowing, and the `memory` to go on from."""
+    """The bench's values and their variances at each sample, whether a current was
+    flowing, and the `memory` to go on from.
+    """
     rc_s, stated, full, quiet, bench = scales
     x, P, lagged, noise, seen, up, down, jumps, misses, fresh_s = memory
     H, Q, free = np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.ones(SIZE)
-    means, variances = np.empty((len(volts), len(bench))), np.empty((len(volts), len(bench)))
+    means, variances = (
+        np.empty((len(volts), len(bench))),
+        np.empty((len(volts), len(bench))),
+    )
     flowing = np.zeros(len(volts))
     for k in range(len(volts)):
         before, now, after, step_s = amps[k], amps[k + 1], amps[k + 2], steps_s[k]
         for j in range(len(TAUS_S)):
-            H[PAIRS + j] = lagged[j] = before + (lagged[j] - before) * np.exp(-step_s / TAUS_S[j])
+            H[PAIRS + j] = lagged[j] = before + (lagged[j] - before) * np.exp(
+                -step_s / TAUS_S[j]
+            )
         if np.isinf(step_s):  # a gap, after which the inner voltage could be anything
             P[U, U], step_s = P[U, U] + full**2, 0.0
         H[U], H[R0], H[BEFORE], H[AFTER] = 1.0, now, before - now, after - now
 
         fresh_s -= step_s
-        begun = seen > 0 or abs(now) > 0.1  # before any real load, a small current is taken for the offset
+        # Before any real load, a small current is taken for the offset.
+        begun = seen > 0 or abs(now) > 0.1
         flowing[k] = begun and abs(now - x[OFFSET]) > quiet
         changing = begun and (abs(now - lagged[4]) > quiet or fresh_s > 0)
         loaded = changing or flowing[k]
@@ -498,13 +643,24 @@ def watch(
         push = min(max(z, -3.0), 3.0)  # no single reading may count for much
         if loaded:
             seen += 1
-            noise = max(noise * (1 + (push**2 - 1) * noise / S / min(seen + 5, 300.0)), 1e-6)
+            noise = max(
+                noise * (1 + (push**2 - 1) * noise / S / min(seen + 5, 300.0)), 1e-6
+            )
         misses = (misses + 1) * (abs(z) > 5)
-        up, down = max(up + push - settings.slack, 0.0), max(down - push - settings.slack, 0.0)
-        if abs(now - before) > 5 * quiet:  # in a slow log, a higher ESR shows only at the steps
+        up, down = (
+            max(up + push - settings.slack, 0.0),
+            max(down - push - settings.slack, 0.0),
+        )
+        # In a slow log, a higher ESR shows only at the steps.
+        if abs(now - before) > 5 * quiet:
             jumps = max(jumps + push * np.sign(now - before) - settings.slack, 0.0)
-        if misses == 4 or max(up, down) > settings.enough or jumps > settings.enough_at_steps:
-            P[U, U] += surprise**2 * (0.01 if abs(now) > 0.2 else 1.0)  # under load, suspect the ESR first
+        if (
+            misses == 4
+            or max(up, down) > settings.enough
+            or jumps > settings.enough_at_steps
+        ):
+            # Under load, suspect the ESR first.
+            P[U, U] += surprise**2 * (0.01 if abs(now) > 0.2 else 1.0)
             if loaded:
                 reopen(x, P, first_P)
                 fresh_s = 10.0
@@ -513,20 +669,31 @@ def watch(
             correct(x, P, H, R, surprise, free)
         for j in range(len(bench)):
             means[k, j], variances[k, j] = seen_through(bench[j], x, P)
-    return means, variances, flowing, (x, P, lagged, noise, seen, up, down, jumps, misses, fresh_s)
+    return (
+        means,
+        variances,
+        flowing,
+        (x, P, lagged, noise, seen, up, down, jumps, misses, fresh_s),
+    )
 
 
 # %% [markdown]
-# The folded cell averages a fast log over 50 ms, which hides whatever is quicker than our quickest pair. It converts the units, and writes {eq}`monitor-bench` as rows that multiply $x$. It also widens the intervals, by 0.4% for the
+# The folded cells average a fast log over 50 ms, which hides whatever is quicker than our quickest pair. They convert the units, and write {eq}`monitor-bench` as rows that multiply $x$. They also widen the intervals, by 0.4% for the
 # model's own error, and for the sampling. If the current stepped just after a sample, the charge that we missed looks like an extra ESR of $\Delta t/C$.
 
 
 # %% tags=["method", "hide-input"]
+_BLOCK_S = 0.05
+_BUSY = 0.1  # of the usual load; a smaller current is a rest
+
+
 @dataclass
-class Watched(cap.Monitored):  # type: ignore[name-defined]
-    load_s: Array  # the time under load so far in the first run, counting at most 1 s for a sample
+class Watched(cap.Monitored):
+    # The time under load so far in the first run, counting at most 1 s for a sample.
+    load_s: Array
     voltage_V: float  # at which the capacitance is stated
-    least_esr_ohm: Array  # three standard deviations down, and less all that the sampling could have added
+    # Three standard deviations down, and less all that the sampling could have added.
+    least_esr_ohm: Array
 
 
 def usual_load_A(current_A: Array) -> float:
@@ -534,13 +701,18 @@ def usual_load_A(current_A: Array) -> float:
     squares = ndimage.median_filter(np.abs(current_A), 5) ** 2
     squares = squares if squares.any() else current_A**2
     if not squares.any():
-        raise battnb.InputError("the current is zero throughout, so the log says nothing of C or the ESR")
+        raise battnb.InputError(
+            "the current is zero throughout, so the log says nothing of C or the ESR"
+        )
     return float(np.sqrt(squares @ squares / squares.sum()))
 
 
-def in_blocks(log: Any) -> tuple[Any, NDArray[np.intp]]:
-    """The log in means of 50 ms, and for each sample the last block that is complete. A slower log is unchanged."""
-    tick = np.floor((log.time_s - log.time_s[0]) / 0.05 + 1e-6)
+def in_blocks(log: cap.Log) -> tuple[cap.Log, NDArray[np.intp]]:
+    """The log in means of 50 ms, and for each sample the last block that is complete.
+
+    A slower log is unchanged.
+    """
+    tick = np.floor((log.time_s - log.time_s[0]) / _BLOCK_S + 1e-6)
     tick[0] = -1  # on a bench, this is the only sample at rest
     starts = np.flatnonzero(np.diff(tick, prepend=-2))
     counts = np.diff(starts, append=len(tick))
@@ -553,11 +725,16 @@ def in_blocks(log: Any) -> tuple[Any, NDArray[np.intp]]:
 
     time_s = np.add.reduceat(log.time_s, starts) / counts
     complete = np.bincount(starts + counts - 1).cumsum() - 1
-    return cap.Log(time_s, means(log.current_A[:, None])[:, 0], means(log.voltage_V)), complete
+    return (
+        cap.Log(time_s, means(log.current_A[:, None])[:, 0], means(log.voltage_V)),
+        complete,
+    )
 
 
 def bench_rows(rc_s: float, span_s: tuple[float, float], extended: bool) -> Array:
-    """Times the state, these give the ESR, the elastance over `span_s`, and the part of the ESR that shows a sample early."""
+    """Times the state, these give the ESR, the elastance over `span_s`, and the part of
+    the ESR that shows a sample early.
+    """
 
     def risen(delays_s: Any) -> Array:
         return -np.expm1(-np.outer(delays_s, 1 / TAUS_S))
@@ -570,74 +747,143 @@ def bench_rows(rc_s: float, span_s: tuple[float, float], extended: bool) -> Arra
     return rows
 
 
+# %% tags=["method", "hide-input"]
+class _Watcher:
+    """Sets the units of `watch` from a log, and carries its memory from call to
+    call.
+    """
+
+    def __init__(
+        self,
+        blocks: cap.Log,
+        sample_s: Array,
+        device: cap.Device,
+        voltage_V: float | None,
+        span_s: tuple[float, float],
+        extended: bool = False,
+        settings: Settings | None = None,
+    ) -> None:
+        """`sample_s` holds the steps of time under load, before they were averaged."""
+        self.device, self.load_A = device, usual_load_A(blocks.current_A)
+        self.unit_V, self.rc_s = (
+            self.load_A * device.esr_ohm,
+            float(device.esr_ohm * device.capacitance_F),
+        )
+        amps, (step_s, _, gap) = blocks.current_A / self.load_A, blocks.steps(device)
+        busy_s = np.where(gap, 0, step_s) * (np.abs(amps) > _BUSY)
+        if voltage_V is None:
+            voltage_V = float(
+                np.average(
+                    blocks.voltage_V[:, 0], weights=busy_s * np.abs(amps) + 1e-30
+                )
+            )
+        noise = 0.6 * np.median(np.abs(np.diff(np.pad(amps, 1, "edge"), 2)))
+        self.voltage_V, self.quiet = voltage_V, float(np.clip(6 * noise, 0.01, 0.04))
+        self.full = np.abs(blocks.voltage_V[:, 0]).max() / self.unit_V + 1
+        self.bench = bench_rows(self.rc_s, span_s, extended)
+        # A slow pair may hold a tenth of the elastance.
+        pairs = np.where(TAUS_S < 2, 0.2, 0.1 * TAUS_S / self.rc_s)
+        # One discharge cannot show an offset, so we trust a bench's current.
+        offset = 0.002 if extended else 0.02
+        self.first_P = np.diag(
+            np.r_[10, offset, 0.3, 0.5, 0.5, 1, 0.5, 0.5, pairs] ** 2
+        )
+        self.settings = Settings(*map(float, settings or Settings()))
+        self.block, self.sample = (
+            np.median(each[each > 0]) / self.rc_s if each.any() else 0
+            for each in (busy_s, sample_s)
+        )
+
+    def start(self, voltage_V: float, current_A: float) -> None:
+        x = np.zeros(SIZE)
+        x[[U, E0, R0]] = voltage_V / self.unit_V - current_A / self.load_A, 1, 1
+        noise = self.device.variance_V2 / self.unit_V**2
+        self.memory = (x, self.first_P.copy(), np.zeros(len(TAUS_S)), noise, *[0.0] * 6)
+
+    def advance(self, step_s: Array, current_A: Array, voltage_V: Array) -> Array:
+        """The ESR, C, their sigmas, the least ESR and the seconds of load, in rows.
+
+        `current_A` has one more value at each end.
+        """
+        device, block, gap = self.device, self.block, step_s > self.device.gap_s
+        scales = (
+            self.rc_s,
+            self.voltage_V / self.unit_V,
+            self.full,
+            self.quiet,
+            self.bench,
+        )
+        signals = (
+            np.where(gap, np.inf, step_s),
+            current_A / self.load_A,
+            voltage_V / self.unit_V,
+        )
+        means, variances, flowing, self.memory = watch(
+            *signals, scales, self.first_P, self.memory, self.settings
+        )
+        esr, elastance = means[:, 0], np.maximum(means[:, 1], 0.1)
+        # Charge that is counted late passes for resistance. A late sensor does that,
+        # and so does the averaging.
+        late = np.minimum(np.maximum(means[:, 2] / np.maximum(esr, 0.1), 0), 1)
+        esr = esr - elastance * (block * late + max(block - self.sample, 0) / 2)
+        return np.array(
+            [
+                device.esr_ohm * esr,
+                device.capacitance_F / elastance,
+                device.esr_ohm
+                * np.sqrt(
+                    variances[:, 0] + (0.004 * esr) ** 2 + (block * elastance / 2) ** 2
+                ),
+                device.capacitance_F
+                * np.sqrt(variances[:, 1] + (0.004 * elastance) ** 2)
+                / elastance**2,
+                device.esr_ohm
+                * (esr - 3 * np.sqrt(variances[:, 0]) - block * elastance),
+                flowing * ~gap * np.minimum(step_s, 1),
+            ]
+        )
+
+
 def monitor(
-    log: Any,
-    device: Any,
+    log: cap.Log,
+    device: cap.Device,
     voltage_V: float | None = None,
     span_s: tuple[float, float] = (5.0, 10.0),
     extended: bool = False,
     settings: Settings | None = None,
     progress: Callable[[int], Any] = int,
 ) -> Watched:
-    """Each estimate waits for one more block of current. Only the units, the current's noise and the default voltage come from the whole log.
+    """Each estimate waits for one more block of current.
 
-    With `extended`, the ESR is that of `two_point`: the first second's line, extended back to the step.
+    Only the units, the current's noise and the default voltage come from the whole log.
+    With `extended`, the ESR is that of `two_point`: the first second's line, extended
+    back to the step.
     """
-    if not all(np.isfinite(each).all() for each in (log.time_s, log.current_A, log.voltage_V)):
+    if not all(
+        np.isfinite(each).all() for each in (log.time_s, log.current_A, log.voltage_V)
+    ):
         raise battnb.InputError("every time, current and voltage must be a number")
     if len(log.time_s) < 3 or (np.diff(log.time_s) < 0).any():
         raise battnb.InputError("a log needs three samples or more, in order of time")
     if not (device.capacitance_F > 0 and device.esr_ohm > 0):
         raise battnb.InputError("the device's capacitance and ESR must be positive")
     blocks, complete = in_blocks(log)
-    load_A, (step_s, _, gap) = usual_load_A(blocks.current_A), blocks.steps(device)
-    unit_V, rc_s = load_A * device.esr_ohm, float(device.esr_ohm * device.capacitance_F)
-    amps, steps_s = np.pad(blocks.current_A / load_A, 1, "edge"), np.where(gap, np.inf, step_s)
-    step_s, busy = np.where(gap, 0, step_s), np.abs(amps[1:-1]) > 0.1
-    if voltage_V is None:
-        voltage_V = float(
-            np.average(blocks.voltage_V[:, 0], weights=step_s * busy * np.abs(amps[1:-1]) + 1e-30)
-        )
-    quiet = float(
-        np.clip(3.6 * np.median(np.abs(np.diff(amps, 2))), 0.01, 0.04)
-    )  # six times the current's noise
-    full = np.abs(blocks.voltage_V[:, 0]).max() / unit_V + 1
-    scales = rc_s, voltage_V / unit_V, full, quiet, bench_rows(rc_s, span_s, extended)
-    pairs = np.where(TAUS_S < 2, 0.2, 0.1 * TAUS_S / rc_s)  # a slow pair may hold a tenth of the elastance
-    offset = 0.002 if extended else 0.02  # one discharge cannot show an offset, so we trust a bench's current
-    first_P = np.diag(np.r_[10, offset, 0.3, 0.5, 0.5, 1, 0.5, 0.5, pairs] ** 2)
-    chosen, raw_s = Settings(*map(float, settings or Settings())), np.diff(log.time_s, prepend=log.time_s[0])
-    block, sample = (
-        np.median(each[each > 0]) / rc_s if each.any() else 0
-        for each in (step_s * busy, raw_s * busy[complete])
-    )
-
-    found, load_s = np.empty((5, *blocks.voltage_V.shape)), np.empty(len(step_s))
-    for run in reversed(range(found.shape[2])):
-        volts, x = blocks.voltage_V[:, run] / unit_V, np.zeros(SIZE)
-        x[[U, E0, R0]] = volts[0] - amps[0], 1, 1
-        memory = (x, first_P.copy(), np.zeros(len(TAUS_S)), device.variance_V2 / unit_V**2, *[0.0] * 6)
+    busy = np.abs(blocks.current_A) > _BUSY * usual_load_A(blocks.current_A)
+    sample_s = np.diff(log.time_s, prepend=log.time_s[0]) * busy[complete]
+    watcher = _Watcher(blocks, sample_s, device, voltage_V, span_s, extended, settings)
+    step_s, current_A = blocks.steps(device)[0], np.pad(blocks.current_A, 1, "edge")
+    found = np.empty((6, *blocks.voltage_V.shape))
+    for run, volts in enumerate(blocks.voltage_V.T):
+        watcher.start(volts[0], current_A[0])
         for start in range(0, len(volts), 100_000):
             rows = slice(start, start + 100_000)
-            means, variances, flowing, memory = watch(
-                steps_s[rows], amps[start : rows.stop + 2], volts[rows], scales, first_P, memory, chosen
+            found[:, rows, run] = watcher.advance(
+                step_s[rows], current_A[start : rows.stop + 2], volts[rows]
             )
-            esr, elastance = means[:, 0], means[:, 1].clip(min=0.1)
-            # Charge that is counted late passes for resistance. A late sensor does that, and so does the averaging.
-            esr = esr - elastance * (
-                block * (means[:, 2] / esr.clip(min=0.1)).clip(0, 1) + max(block - sample, 0) / 2
-            )
-            found[:, rows, run] = [
-                device.esr_ohm * esr,
-                device.capacitance_F / elastance,
-                device.esr_ohm * np.sqrt(variances[:, 0] + (0.004 * esr) ** 2 + (block * elastance / 2) ** 2),
-                device.capacitance_F * np.sqrt(variances[:, 1] + (0.004 * elastance) ** 2) / elastance**2,
-                device.esr_ohm * (esr - 3 * np.sqrt(variances[:, 0]) - block * elastance),
-            ]
-            load_s[rows] = flowing * step_s[rows].clip(max=1)
             progress(int(np.ptp(np.searchsorted(complete, [rows.start, rows.stop]))))
-    found = found[:, complete]
-    return Watched(*found[:4], load_s.cumsum()[complete], voltage_V, found[4])
+    esr, c, esr_sigma, c_sigma, least = found[:5, complete]
+    load_s = found[5, :, 0].cumsum()[complete]
+    return Watched(esr, c, esr_sigma, c_sigma, load_s, watcher.voltage_V, least)
 
 
 # %% [markdown]
@@ -646,13 +892,31 @@ def monitor(
 
 
 # %% tags=["method"]
-def alarm_s(time_s: Array, watched: Watched, new: Any, hold_s: float = 5.0) -> Array:
-    """When each run's alarm first sounds, against the values of the `new` device; infinite if never."""
-    esr, c = watched.esr_ohm, watched.capacitance_F
-    worn = (esr >= 1.95 * new.esr_ohm) & (watched.least_esr_ohm > 1.5 * new.esr_ohm)
-    worn |= (c <= 0.81 * new.capacitance_F) & (c + 3 * watched.capacitance_sigma_F < 0.9 * new.capacitance_F)
+_HOLD_S = 5.0
+
+
+def _esr_is_worn(esr_ohm: Any, least_ohm: Any, new_ohm: float) -> Any:
+    return (esr_ohm >= 1.95 * new_ohm) & (least_ohm > 1.5 * new_ohm)
+
+
+def _c_is_worn(c_F: Any, sigma_F: Any, new_F: float) -> Any:
+    return (c_F <= 0.81 * new_F) & (c_F + 3 * sigma_F < 0.9 * new_F)
+
+
+def alarm_s(
+    time_s: Array, watched: Watched, new: cap.Device, hold_s: float = _HOLD_S
+) -> Array:
+    """When each run's alarm first sounds, against the `new` device; infinite if
+    never.
+    """
+    worn = _esr_is_worn(watched.esr_ohm, watched.least_esr_ohm, new.esr_ohm)
+    worn |= _c_is_worn(
+        watched.capacitance_F, watched.capacitance_sigma_F, new.capacitance_F
+    )
     load_s = watched.load_s[:, None]
-    sounding = worn & (load_s - np.maximum.accumulate(np.where(worn, 0, load_s)) >= hold_s)
+    sounding = worn & (
+        load_s - np.maximum.accumulate(np.where(worn, 0, load_s)) >= hold_s
+    )
     return np.where(sounding.any(axis=0), time_s[sounding.argmax(axis=0)], np.inf)
 
 
@@ -665,16 +929,25 @@ def alarm_s(time_s: Array, watched: Watched, new: Any, hold_s: float = 5.0) -> A
 
 
 # %% tags=["method", "hide-input"]
-def scores(log: Any, track: Any, true: tuple[float, float]) -> dict[str, Array]:
-    """For each run, in %: the RMSE of the ESR and of C, and how often their 90% intervals hold."""
+def scores(
+    log: cap.Log, track: cap.Track, true: tuple[float, float]
+) -> dict[str, Array]:
+    """For each run, in %: the RMSE of the ESR and of C, and how often their 90%
+    intervals hold.
+    """
     late = log.time_s >= 30
     found: dict[str, Array] = {}
-    names = [("esr", "esr_ohm", "esr_sigma_ohm"), ("c", "capacitance_F", "capacitance_sigma_F")]
+    names = [
+        ("esr", "esr_ohm", "esr_sigma_ohm"),
+        ("c", "capacitance_F", "capacitance_sigma_F"),
+    ]
     for (short, name, sigma), value in zip(names, true, strict=True):
         guessed = getattr(track, name)[late].T
         actual = np.full(guessed.shape, value)
         with np.errstate(all="ignore"):  # a filter may diverge
-            found[f"{short}_rmse"] = np.fmin(battnb.score("relative_rmse", actual, guessed), 100)
+            found[f"{short}_rmse"] = np.fmin(
+                battnb.score("relative_rmse", actual, guessed), 100
+            )
         if hasattr(track, sigma):
             reach = 1.645 * getattr(track, sigma)[late].T
             found[f"{short}_coverage90"] = battnb.score(
@@ -686,19 +959,35 @@ def scores(log: Any, track: Any, true: tuple[float, float]) -> dict[str, Array]:
 def trial(
     truth: Truth, tuned: dict[str, dict[str, float]], draws: int, healthy: int
 ) -> dict[tuple[str, str], Array]:
-    """Results by method and metric. The device's datasheet is right, at the voltage where it works."""
+    """Results by method and metric.
+
+    The device's datasheet is right, at the voltage where it works.
+    """
     log = logged(truth, 0, draws)
-    voltage_V = float(np.average(log.voltage_V[:, 0], weights=np.abs(log.current_A) > 0.04 * truth.peak_A))
+    voltage_V = float(
+        np.average(
+            log.voltage_V[:, 0], weights=np.abs(log.current_A) > 0.04 * truth.peak_A
+        )
+    )
     true = true_values(truth, voltage_V)
     device = cap.Device(true[1], true[0], truth.told_V)
     found: dict[tuple[str, str], Array] = {}
     with np.errstate(all="ignore"):
-        tracks = {method: cap.ESTIMATORS[method][0](log, device, **each) for method, each in tuned.items()}
+        tracks = {
+            method: cap.ESTIMATORS[method][0](log, device, **each)
+            for method, each in tuned.items()
+        }
     tracks["simple_filter"] = tracks.pop("improved")
-    tracks |= {"window_fit": window_fit(log, device), "improved": monitor(log, device, voltage_V)}
+    tracks |= {
+        "window_fit": window_fit(log, device),
+        "improved": monitor(log, device, voltage_V),
+    }
     for method, track in tracks.items():
-        found |= {(method, metric): values for metric, values in scores(log, track, true).items()}
-        alarm = alarm_s if method == "improved" else cap.alarm_s
+        found |= {
+            (method, metric): values
+            for metric, values in scores(log, track, true).items()
+        }
+        alarm: Callable[..., Array] = alarm_s if method == "improved" else cap.alarm_s
         found[method, "alarms"] = 100.0 * np.isfinite(alarm(log.time_s, track, device))
 
     rows = []
@@ -706,9 +995,13 @@ def trial(
         log = logged(truth, seed)
         track = monitor(log, device, voltage_V)
         rows.append(
-            scores(log, track, true) | {"alarms": 100.0 * np.isfinite(alarm_s(log.time_s, track, device))}
+            scores(log, track, true)
+            | {"alarms": 100.0 * np.isfinite(alarm_s(log.time_s, track, device))}
         )
-    found |= {("healthy", metric): np.ravel([row[metric] for row in rows]) for metric in rows[0]}
+    found |= {
+        ("healthy", metric): np.ravel([row[metric] for row in rows])
+        for metric in rows[0]
+    }
 
     for fault, times in {"c_down": (0.7, 1), "esr_up": (1, 3)}.items():
         delays_s = []
@@ -718,7 +1011,9 @@ def trial(
             log = logged(truth, seed, 1, fault_s, *times)
             track = monitor(log, device, voltage_V)
             sounded_s = alarm_s(log.time_s, track, device)[0]
-            load_s = np.diff(np.interp([fault_s, sounded_s], log.time_s, track.load_s))[0]
+            load_s = np.diff(np.interp([fault_s, sounded_s], log.time_s, track.load_s))[
+                0
+            ]
             delays_s.append(load_s if fault_s < sounded_s < np.inf else np.inf)
         found["fault", fault] = np.array(delays_s)
     return found
@@ -727,7 +1022,9 @@ def trial(
 RETUNING = {
     "rls_fixed": cap.grid(memory_s=np.geomspace(0.1, 300, 12)),
     "ukf": cap.grid(
-        esr_drift=[1e-3, 1e-2, 1e-1], c_drift=[1e-4, 1e-3, 1e-2, 1e-1], u_drift_V=[1e-5, 1e-4, 1e-3]
+        esr_drift=[1e-3, 1e-2, 1e-1],
+        c_drift=[1e-4, 1e-3, 1e-2, 1e-1],
+        u_drift_V=[1e-5, 1e-4, 1e-3],
     ),
 }
 
@@ -736,34 +1033,49 @@ def error_by_setting(truth: Truth, method: str) -> Array:
     """The RMSE of C for each setting in `RETUNING`."""
     log, settings = logged(truth, 0), RETUNING[method]
     true = true_values(truth, log.voltage_V.mean())
-    log = replace(log, voltage_V=np.tile(log.voltage_V, len(next(iter(settings.values())))))
+    log = replace(
+        log, voltage_V=np.tile(log.voltage_V, len(next(iter(settings.values()))))
+    )
     with np.errstate(all="ignore"):
-        track = cap.ESTIMATORS[method][0](log, cap.Device(true[1], true[0], truth.told_V), **settings)
+        track = cap.ESTIMATORS[method][0](
+            log, cap.Device(true[1], true[0], truth.told_V), **settings
+        )
     return scores(log, track, true)["c_rmse"]
 
 
-def paper_scenarios(draws: int, seed: int, step_s: float = 0.01) -> tuple[Any, Any]:
-    """The paper's three ageings and three faults, in turn: the log, and the truth of each run."""
+def paper_scenarios(
+    draws: int, seed: int, step_s: float = 0.01
+) -> tuple[cap.Log, cap.Track]:
+    """The paper's three ageings and three faults, in turn: the log, and the truth of
+    each run.
+    """
     time_s = np.arange(round(100 / step_s)) * step_s
     truth = cap.wear(
         np.column_stack([time_s / 100, time_s >= 50] * 3),
         np.repeat([4, 2, 1.5], 2),
         np.repeat([0.8, 0.8, 0.9], 2),
     )
-    return cap.simulate(time_s, cap.square_wave_A(time_s), truth, draws, 0.001, seed), truth.runs(
-        np.repeat(range(6), draws)
-    )
+    return cap.simulate(
+        time_s, cap.square_wave_A(time_s), truth, draws, 0.001, seed
+    ), truth.runs(np.repeat(range(6), draws))
 
 
 # %% tags=["hide-input"]
 draws, healthy = (2, 2) if quick else (20, 200)
 OLD, paper_step_s = ["rls_fixed", "ukf", "improved"], 0.1 if quick else 0.01
-jobs: list[tuple] = [(method, *paper_scenarios(2, 1, paper_step_s), cap.Device()) for method in OLD]
-tuned = dict(zip(OLD, battnb.parallel(cap.tune, jobs, quick), strict=True))
+jobs: list[tuple] = [
+    (method, *paper_scenarios(2, 1, paper_step_s), cap.Device()) for method in OLD
+]
+tuned: dict[str, dict[str, Any]] = dict(
+    zip(OLD, battnb.parallel(cap.tune, jobs, quick), strict=True)
+)
 
 families = {"tuning": TUNING, "unseen": UNSEEN}
 if quick:
-    families = {"tuning": dict([*TUNING.items()][13:15]), "unseen": dict([*UNSEEN.items()][6:7])}
+    families = {
+        "tuning": dict([*TUNING.items()][13:15]),
+        "unseen": dict([*UNSEEN.items()][6:7]),
+    }
 retuned = dict(tuned)
 for method, settings in RETUNING.items():
     jobs = [(truth, method) for truth in families["tuning"].values()]
@@ -771,7 +1083,10 @@ for method, settings in RETUNING.items():
     retuned[method] = {name: values[best] for name, values in settings.items()}
 
 truths = families["unseen"] | families["tuning"]
-jobs = [(truth, retuned if name in UNSEEN else tuned, draws, healthy) for name, truth in truths.items()]
+jobs = [
+    (truth, retuned if name in UNSEEN else tuned, draws, healthy)
+    for name, truth in truths.items()
+]
 outcomes = dict(zip(truths, battnb.parallel(trial, jobs, quick), strict=True))
 
 # %% tags=["hide-input"]
@@ -782,19 +1097,37 @@ for family, members in families.items():
             if method in METHODS:
                 study.note(family, name, method, metric, "%", values, "simulated")
             elif method == "healthy":
-                study.note(f"{family}_healthy", name, "improved", metric, "%", values, "simulated")
+                study.note(
+                    f"{family}_healthy",
+                    name,
+                    "improved",
+                    metric,
+                    "%",
+                    values,
+                    "simulated",
+                )
             else:
                 where = f"{family}_faults", name, "improved"
-                study.note(*where, f"{metric}_caught", "%", 100.0 * (values <= 30), "simulated")
+                study.note(
+                    *where, f"{metric}_caught", "%", 100.0 * (values <= 30), "simulated"
+                )
                 if np.isfinite(values).all():
-                    study.note(*where, f"{metric}_slowest", "s", values.max(), "simulated")
+                    study.note(
+                        *where, f"{metric}_slowest", "s", values.max(), "simulated"
+                    )
 
 
 def show(
-    caption: str, experiments: list[str], metrics: list[str], methods: list[str], folded: bool = False
+    caption: str,
+    experiments: list[str],
+    metrics: list[str],
+    methods: list[str],
+    folded: bool = False,
 ) -> None:
     """Means only: the spreads are in the results file."""
-    rows = study.results.query("experiment in @experiments and metric in @metrics and method in @methods")
+    rows = study.results.query(
+        "experiment in @experiments and metric in @metrics and method in @methods"
+    )
     by, order = ("metric", metrics) if len(metrics) > 1 else ("method", methods)
     table = rows.pivot(index="subject", columns=by, values="value").reindex(
         index=rows["subject"].unique(), columns=order
@@ -806,18 +1139,51 @@ def show(
     )
 
 
-show("The tuning family: RMSE of the capacitance, in %", ["tuning"], ["c_rmse"], METHODS)
-show("Both families: runs with a false alarm, in %", [*families], ["alarms"], METHODS, folded=True)
+show(
+    "The tuning family: RMSE of the capacitance, in %", ["tuning"], ["c_rmse"], METHODS
+)
+show(
+    "Both families: runs with a false alarm, in %",
+    [*families],
+    ["alarms"],
+    METHODS,
+    folded=True,
+)
 
 pores = DEPARTURES["30% of the ESR in a 1 s pair"]
 log = logged(pores, 0, fault_s=72.0, c_times=0.7)
-watched, simple = monitor(log, cap.Device()), cap.improved(log, cap.Device(), **tuned["improved"])
+watched, simple = (
+    monitor(log, cap.Device()),
+    cap.improved(log, cap.Device(), **tuned["improved"]),
+)
 figure, ax = plots.panels(height_in=3.4)
-ax.plot(log.time_s, simple.capacitance_F, lw=0.8, label=study.label("simple_filter"), **ROLES["flawed"])
-found_F, reach_F = watched.capacitance_F[:, 0], 1.645 * watched.capacitance_sigma_F[:, 0]
-ax.fill_between(log.time_s, found_F - reach_F, found_F + reach_F, alpha=0.25, lw=0, **ROLES["improved"])
+ax.plot(
+    log.time_s,
+    simple.capacitance_F,
+    lw=0.8,
+    label=study.label("simple_filter"),
+    **ROLES["flawed"],
+)
+found_F, reach_F = (
+    watched.capacitance_F[:, 0],
+    1.645 * watched.capacitance_sigma_F[:, 0],
+)
+ax.fill_between(
+    log.time_s,
+    found_F - reach_F,
+    found_F + reach_F,
+    alpha=0.25,
+    lw=0,
+    **ROLES["improved"],
+)
 ax.plot(log.time_s, found_F, label=study.label("improved"), **ROLES["improved"])
-ax.plot(log.time_s, np.where(log.time_s < 72, 380, 266), ":", label="the truth", **ROLES["measured"])
+ax.plot(
+    log.time_s,
+    np.where(log.time_s < 72, 380, 266),
+    ":",
+    label="the truth",
+    **ROLES["measured"],
+)
 for sounded_s, role in [
     (cap.alarm_s(log.time_s, simple, cap.Device()), "flawed"),
     (alarm_s(log.time_s, watched, cap.Device()), "improved"),
@@ -827,8 +1193,11 @@ ax.set(xlabel="Time (s)", ylabel="Capacitance (F)", ylim=(150, 500))
 plots.legend(figure)
 study.figure(
     figure,
-    "A device with 30% of its ESR in a 1 s pair, which loses 30% of its capacitance at 72 s. The triangles are the first alarms. The simple filter takes each reversal of the current for a fault.",
-    "Estimated and true capacitance against time, for the simple filter and the monitor, with their first alarms.",
+    "A device with 30% of its ESR in a 1 s pair, which loses 30% of its capacitance at"
+    " 72 s. The triangles are the first alarms. The simple filter takes each reversal"
+    " of the current for a fault.",
+    "Estimated and true capacitance against time, for the simple filter and the"
+    " monitor, with their first alarms.",
     data="simulated",
 )
 
@@ -838,12 +1207,16 @@ study.figure(
 # devices that had no part in the tuning.
 
 # %% tags=["hide-input"]
-show("The unseen family: RMSE of the capacitance, in %", ["unseen"], ["c_rmse"], METHODS)
+show(
+    "The unseen family: RMSE of the capacitance, in %", ["unseen"], ["c_rmse"], METHODS
+)
 HEALTH = ["c_rmse", "c_coverage90", "esr_rmse", "esr_coverage90", "alarms"]
 FAULTS = ["c_down_slowest", "esr_up_slowest"]
 for family in ("unseen", "tuning"):
     show(
-        f"The monitor on the {family} family: {healthy} healthy runs of each device, and the slowest alarm in {draws} faults of each kind; a dash if one was missed",
+        f"The monitor on the {family} family: {healthy} healthy runs of each device,"
+        f" and the slowest alarm in {draws} faults of each kind; a dash if one was"
+        " missed",
         [f"{family}_healthy", f"{family}_faults"],
         HEALTH + FAULTS,
         ["improved"],
@@ -873,8 +1246,18 @@ for method, track in {
     "improved": monitor(log, cap.Device()),
 }.items():
     errors = cap.errors(log.time_s, truth, track).reshape(2, 3, 2, draws).mean(axis=1)
-    for (row, short), (column, kind) in product(enumerate(["esr", "c"]), enumerate(["ageing", "fault"])):
-        study.note("paper", kind, method, f"{short}_rmse", "%", errors[row, column], "simulated")
+    for (row, short), (column, kind) in product(
+        enumerate(["esr", "c"]), enumerate(["ageing", "fault"])
+    ):
+        study.note(
+            "paper",
+            kind,
+            method,
+            f"{short}_rmse",
+            "%",
+            errors[row, column],
+            "simulated",
+        )
 study.compare(
     "The mean over the paper's three scenarios (simulated)",
     columns=["metric", "subject"],
@@ -895,13 +1278,23 @@ study.compare(
 
 
 # %% tags=["method", "hide-input"]
-def on_discharge(log: Any, device: Any, full_V: float) -> tuple[Watched, int, int]:
-    """The monitor on one discharge at a constant current, and the samples at which to read its ESR and its C."""
+def on_discharge(
+    log: cap.Log, device: cap.Device, full_V: float
+) -> tuple[Watched, int, int]:
+    """The monitor on one discharge at a constant current, and the samples at which to
+    read its ESR and its C.
+    """
     first, last = np.flatnonzero(cap.middle_of(log, full_V))[[0, -1]]
     on = int(np.argmax(log.current_A < log.current_A.min() / 2))
     since_s = log.time_s - log.time_s[max(on - 1, 0)]
-    watched = monitor(log, device, 0.6 * full_V, (since_s[first], since_s[last]), extended=True)
-    return watched, min(max(int(np.searchsorted(since_s, 1)), on + 5), int(last)), int(last)
+    watched = monitor(
+        log, device, 0.6 * full_V, (since_s[first], since_s[last]), extended=True
+    )
+    return (
+        watched,
+        min(max(int(np.searchsorted(since_s, 1)), on + 5), int(last)),
+        int(last),
+    )
 
 
 # %% tags=["hide-input"]
@@ -924,8 +1317,17 @@ for name, log in discharges.items():
         100.0 * np.isfinite(alarm_s(log.time_s, watched, maxwell)),
     )
     if not quick:
-        sounded_s = cap.alarm_s(log.time_s, cap.improved(log, maxwell, **tuned["improved"]), maxwell)
-        study.note("measured", name, "simple_filter", "alarms", "%", 100.0 * np.isfinite(sounded_s))
+        sounded_s = cap.alarm_s(
+            log.time_s, cap.improved(log, maxwell, **tuned["improved"]), maxwell
+        )
+        study.note(
+            "measured",
+            name,
+            "simple_filter",
+            "alarms",
+            "%",
+            100.0 * np.isfinite(sounded_s),
+        )
 study.compare(
     "The nine discharges",
     rows="subject",
@@ -946,16 +1348,714 @@ study.compare(
 # ```
 #
 # Without the rated values it can only tell you whether the device changed during the log. [The manual](../manual/answers.md#a-supercapacitor) has
-# the details. With arrays of your own:
+# the details. The command calls one class, which you can import. It also takes samples as they come:
 #
 # ```python
-# import battnb
-# watch = battnb.methods("supercap_monitor")
-# log, device = watch.cap.Log(time_s, current_A, voltage_V[:, None]), watch.cap.Device(25.0, 0.025)
-# track = watch.monitor(log, device)
-# watch.alarm_s(time_s, track, device)
+# from battnb.library import SupercapMonitor
+#
+# monitor = SupercapMonitor(rated_F=3000, rated_esr_ohm=0.00029)
+# print(monitor.predict("my_log.csv"))
+# status = monitor.step(time_s, voltage_V, current_A)  # .capacitance, .esr, .alarm
 # ```
 #
+# The folded cells are what it adds to the method. It puts the two sensors in step, takes its first guess from the log, checks the
+# rated values against that, and decides what the log is able to judge.
+
+
+# %% tags=["method", "hide-input"]
+_FEWEST_SAMPLES = 50
+_SLOWEST_S = 150  # ESR times capacitance; a battery's is hundreds of seconds
+
+
+def _loaded(log: cap.Log) -> NDArray[np.bool_]:
+    return np.abs(ndimage.median_filter(log.current_A, 3)) > _BUSY * usual_load_A(
+        log.current_A
+    )
+
+
+def _gap_s(log: cap.Log) -> float:
+    return max(5.0, 20 * float(np.median(np.diff(np.unique(log.time_s)))))
+
+
+def _rough_fit(log: cap.Log, gap_s: float) -> tuple[float, float, float]:
+    """The ESR and 1/C as the load begins, and the share of the changes that they
+    explain.
+
+    The ESR is NaN if the current never changes.
+    """
+    load_A, first = usual_load_A(log.current_A), max(int(_loaded(log).argmax()) - 3, 0)
+    amps = np.r_[log.current_A[0], ndimage.median_filter(log.current_A, 3)[1:]][first:]
+    changed = np.abs(amps - amps[0]) > 0.2 * load_A
+    half_minute = int(np.searchsorted(log.time_s, log.time_s[first] + 30)) - first
+    count = max(2 * int(changed.argmax()), half_minute, 50)
+    rows = slice(first, first + count)
+    head = cap.Log(log.time_s[rows], amps[:count], log.voltage_V[rows, 0])
+    _, charge_C, gap = head.steps(cap.Device(gap_s=gap_s))
+    volts = np.r_[head.voltage_V[0], ndimage.median_filter(head.voltage_V, 3)[1:]]
+    columns = np.column_stack(
+        [head.current_A * changed.any(), charge_C.cumsum(), volts, gap.cumsum()]
+    )
+    changes = np.vstack([columns[span:] - columns[:-span] for span in (3, 10, 30, 100)])
+    x, rise_V = changes[changes[:, 3] == 0, :2], changes[changes[:, 3] == 0, 2]
+    esr_ohm, per_F = np.linalg.lstsq(x, rise_V)[0]
+    explained = np.sum((x @ [esr_ohm, per_F]) ** 2) / max(rise_V @ rise_V, 1e-30)
+    return esr_ohm if changed.any() else np.nan, per_F, explained
+
+
+def _wobble(values: Array) -> float:
+    """The noise.
+
+    Second differences remove a slope, and their median ignores the steps.
+    """
+    return float(1.483 * np.median(np.abs(np.diff(values[:100_000], 2))) / np.sqrt(6))
+
+
+def _span_s(log: cap.Log, device: cap.Device) -> tuple[float, float]:
+    """The delays for C, which are longer for a slow device or a slow log."""
+    step_s = float(np.median(np.diff(log.time_s)[_loaded(log)[:-1]]))
+    times = max(1, device.esr_ohm * device.capacitance_F / 3, step_s / 2.5)
+    return 5 * times, 10 * times
+
+
+def _in_step(draft: Draft, name: str, log: cap.Log) -> cap.Log:
+    """The log with its sensors in step, if sharp changes of current show them not to
+    be.
+    """
+    amps, volts = log.current_A, log.voltage_V[:, 0]
+    edges = np.flatnonzero(
+        np.abs(np.diff(ndimage.median_filter(amps, 5))) > 0.5 * usual_load_A(amps)
+    )
+    edges = edges[(edges > 10) & (edges < len(amps) - 12)][:500]
+    if len(edges) < 4 or np.median(np.diff(edges)) < 20:
+        return log
+    moves_V = np.abs(np.diff(volts[edges[:, None] + np.arange(-10, 12)]))
+    lags, stale = moves_V.argmax(axis=1) - 10, np.mean(moves_V == 0)
+    lag, fresh = int(np.median(lags)), np.r_[True, np.diff(volts) != 0]
+    if (
+        lag >= 0
+        and stale > 0.45
+        and np.mean(lags > 0) > 0.3
+        and fresh.sum() > _FEWEST_SAMPLES
+    ):
+        draft.warn(
+            f"{name}: the voltage is refreshed less often than it is logged, so its"
+            " repeats were left out."
+        )
+        return cap.Log(log.time_s[fresh], amps[fresh], log.voltage_V[fresh])
+    if abs(lag) > 1 and np.mean(lags == lag) > 0.7:
+        draft.warn(
+            f"{name}: the current was logged {abs(lag)} samples"
+            f" {'early' if lag > 0 else 'late'}, and was moved."
+        )
+        return replace(log, current_A=ndimage.shift(amps, lag, order=0, mode="nearest"))
+    return log
+
+
+def _prepared(
+    draft: Draft, name: str, samples: pd.DataFrame
+) -> tuple[cap.Log, float, bool]:
+    """The log, the silence that counts as a gap, and whether it is one steady
+    discharge.
+    """
+    time_s, current_A, voltage_V = (
+        samples[key].to_numpy(float) for key in ("time_s", "current_A", "voltage_V")
+    )
+    log = _in_step(draft, name, cap.Log(time_s, current_A, voltage_V[:, None]))
+    steady = current_A.max() <= 0 and np.ptp(current_A[1:]) < 0.05 * -current_A.min()
+    if steady and current_A[0] == 0 and np.ptp(time_s) > 1:
+        # Its one step is all that tells of the ESR, and a nominal current is wrong
+        # while the load comes on.
+        log = cap.discharge_log(samples, lowest_V=-np.inf)
+        if len(log.time_s) < len(time_s):
+            draft.warn(
+                f"{name}: left out the first 45 ms under load, while the load comes on."
+            )
+    if (count := _loaded(log).sum()) < 10:
+        raise battnb.InputError(
+            f"{name} has only {count} samples under load, and ten are needed"
+        )
+    steps_s, usual_s = (
+        np.diff(time_s, prepend=time_s[0]),
+        np.median(np.diff(np.unique(log.time_s))),
+    )
+    shortest_s = steps_s[samples["gap"].to_numpy() & (steps_s > 0)].min(initial=np.inf)
+    gap_s = min(_gap_s(log), max(0.99 * shortest_s, 1.5 * usual_s))
+    return (
+        log,
+        float(gap_s),
+        bool(steady and cap.middle_of(log, voltage_V[0]).sum() > 10),
+    )
+
+
+def _is_sweep(log: cap.Log) -> bool:
+    """Does the voltage move at one speed, while the current varies?"""
+    rows = np.flatnonzero(_loaded(log)[:-1] & (np.diff(log.time_s) > 0))[:100_000]
+    speeds = np.abs(np.diff(log.voltage_V[:, 0])[rows] / np.diff(log.time_s)[rows])
+    (slow, fast), (least_A, most_A) = (
+        np.percentile(each, [5, 95]) for each in (speeds, np.abs(log.current_A[rows]))
+    )
+    return bool(0 < fast < 1.03 * slow and most_A > 1.1 * least_A)
+
+
+# %% tags=["method", "hide-input"]
+class _Quantity(NamedTuple):
+    short: str
+    unit: str
+    scale: float  # from ohms or farads to that unit
+    field: str  # of `Watched` and of `Device`
+    sigma: str
+    rated: str  # the setting that holds its value when new
+    sure: float  # the relative sigma at which it has settled
+
+
+_QUANTITIES = {
+    "esr": _Quantity(
+        "ESR", "mΩ", 1000, "esr_ohm", "esr_sigma_ohm", "rated_esr_ohm", 0.1
+    ),
+    "capacitance": _Quantity(
+        "C", "F", 1, "capacitance_F", "capacitance_sigma_F", "rated_F", 0.02
+    ),
+}
+_UNSURE, _USELESS = 2.5, 4  # times `sure`: too unsure to judge, and to compare with
+_SETTLING_S = 20  # of load, after which an estimate is as sure as it will soon get
+
+
+def _settled(values: Array, sigmas: Array, load_s: Array, enough: float) -> int:
+    """The first sample that is sure `enough`, or nearly the surest of the first
+    quarter.
+    """
+    doubt = np.where(values > 0, sigmas, np.inf)
+    early = load_s <= max(load_s[-1] / 4, _SETTLING_S)
+    return int(np.argmax(doubt <= max(enough, 1.2 * doubt[early].min())))
+
+
+def _judged(
+    sounded_s: float, shares: dict[str, float], unsure: list[str], unrated: list[str]
+) -> tuple[str, str]:
+    """The outcome, and a sentence.
+
+    `shares` are the last C and ESR over the new ones.
+    """
+    if np.isfinite(sounded_s):
+        recovered = shares["C"] > 0.9 and shares["ESR"] < 1.5
+        return (
+            "alarm",
+            (
+                f"The ALARM sounds at {sounded_s:.1f}"
+                f" s{', though the values recover later' if recovered else ''}."
+            ),
+        )
+    worn = {
+        "C": _c_is_worn(shares["C"], 0, 1),
+        "ESR": _esr_is_worn(shares["ESR"], np.inf, 1),
+    }
+    if past := [each for each in worn if worn[each] and each not in unsure]:
+        return (
+            "unconfirmed",
+            (
+                f"The {' and the '.join(past)} ended past the limit, but the log has"
+                " too little evidence for the alarm."
+            ),
+        )
+    doubt = f" This log cannot judge the {' or the '.join(unsure)}." if unsure else ""
+    if unrated:
+        return (
+            "not judged without rated values",
+            (
+                "No change in the log raises the alarm, but its wear cannot be judged"
+                f" without rated values: set {' and '.join(unrated)}.{doubt}"
+            ),
+        )
+    known = " and ".join(
+        f"{each} is {share:.0%}" for each, share in shares.items() if each not in unsure
+    )
+    # A datasheet's ESR is a maximum, and its capacitance may be 30% under the truth.
+    if shares["C"] > 2 or shares["ESR"] < 0.25 and "ESR" not in unsure:
+        return (
+            "not judged",
+            (
+                f"{known} of the rating, which is too good to be true: are the ratings"
+                " this device's?"
+            ),
+        )
+    return (
+        "judged in part" if unsure else "healthy",
+        (
+            f"{known} of the rating, and there is no alarm.{doubt}"
+            if known
+            else doubt.strip()
+        ),
+    )
+
+
+# %% tags=["method", "hide-input"]
+class Status(NamedTuple):
+    """What `SupercapMonitor.step` knows so far.
+
+    The estimates are NaN until it has started.
+    """
+
+    capacitance: Estimate  # F
+    esr: Estimate  # mΩ
+    alarm_time: float | None  # in s, on the samples' clock
+
+    @property
+    def alarm(self) -> bool:
+        """Whether the alarm has sounded."""
+        return self.alarm_time is not None
+
+
+_WARM_UP_S, _WARM_UP_BLOCKS = 10.0, 1200  # the load needed, and the most that is kept
+_HEAVIER = 5  # times the load that set the units, at which they are set afresh
+
+
+class _Blocks:
+    """`in_blocks`, a sample at a time."""
+
+    def __init__(self, sample: tuple[float, float, float]) -> None:
+        self.before = self.last = sample
+        self.start_s, self.tick, self.count, self.sums = sample[0], -1, 0, [0.0] * 3
+
+    def add(self, sample: tuple[float, float, float]) -> list[float] | None:
+        """Time, voltage and current in.
+
+        A block's means and its count out, if it has ended.
+        """
+        tick = math.floor((sample[0] - self.start_s) / _BLOCK_S + 1e-6)
+        alone = tick != self.tick and not self.count
+        for k, three in enumerate(zip(self.before, self.last, sample, strict=True)):
+            self.sums[k] += three[1] if alone else sorted(three)[1]
+        self.before, self.last, self.count = self.last, sample, self.count + 1
+        if tick == self.tick:
+            return None
+        block = [each / self.count for each in self.sums] + [self.count]
+        self.tick, self.count, self.sums = tick, 0, [0.0] * 3
+        return block
+
+
+class _Live:
+    """Waits for enough load to set the filter's units, and then goes block by block."""
+
+    def __init__(
+        self, owner: "SupercapMonitor", sample: tuple[float, float, float]
+    ) -> None:
+        self.owner, self.blocks = owner, _Blocks(sample)
+        self.recent: deque[list[float]] = deque(maxlen=_WARM_UP_BLOCKS)
+        self.watcher: _Watcher | None = None
+        unknown = Estimate(np.nan, np.nan, np.nan)
+        self.status = Status(unknown, unknown, alarm_time=None)
+        self.new = {
+            each.field: getattr(owner, each.rated) for each in _QUANTITIES.values()
+        }
+        self.worn_s = [0.0, 0.0]  # of load, for the ESR and for C
+        self.tried_s, self.load_s = sample[0], 0.0
+        self.weight = self.sum_V = 0.0  # for the mean voltage under load
+
+    def add(self, sample: tuple[float, float, float]) -> None:
+        if not (block := self.blocks.add(sample)):
+            return
+        self.recent.append(block)
+        if self.watcher:
+            three = [self.recent[k] for k in (-3, -2, -1)]
+            if min(abs(each[2]) for each in three) > _HEAVIER * self.watcher.load_A:
+                self.watcher, self.recent = (
+                    None,
+                    deque(list(self.recent)[-10:], _WARM_UP_BLOCKS),
+                )
+            else:
+                self._advance(self.watcher, np.array(three))
+        elif block[0] >= self.tried_s + 1 and len(self.recent) > 20:
+            self.tried_s = block[0]
+            self._try_to_start(np.array(self.recent))
+
+    def _try_to_start(self, rows: Array) -> None:
+        log = cap.Log(rows[:, 0], rows[:, 2], rows[:, [1]])
+        # A parked device shows only the noise and the offset of its sensors.
+        swing_V = np.ptp(ndimage.median_filter(rows[:, 1], 3))
+        if not log.current_A.any() or swing_V < max(
+            10 * _wobble(rows[:, 1]), 0.002 * rows[:, 1].max()
+        ):
+            return
+        gap_s, loaded = _gap_s(log), _loaded(log)
+        step_s, _, gap = log.steps(cap.Device(gap_s=gap_s))
+        if step_s[loaded & ~gap].sum() < _WARM_UP_S or loaded.sum() < 10:
+            return
+        esr_ohm, _, explained = _rough_fit(log, gap_s)
+        if explained < 0.8 or np.isnan(esr_ohm) and not self.owner.rated_esr_ohm:
+            return
+        device, sample_s = (
+            self.owner._described("the device", log, gap_s),
+            loaded * step_s / rows[:, 3],
+        )
+        self.watcher = _Watcher(
+            log, sample_s, device, self.owner.reference_V, _span_s(log, device)
+        )
+        self.watcher.start(rows[0, 1], rows[0, 2])
+        self._advance(self.watcher, np.vstack([rows[:1], rows]))
+
+    def _advance(self, watcher: _Watcher, rows: Array) -> None:
+        """Through all but the first and the last of these blocks."""
+        time_s, voltage_V, current_A, _ = rows.T
+        step_s = time_s[1:-1] - time_s[:-2]
+        if self.owner.reference_V is None:
+            # As in `predict`, C is stated at the mean voltage under load so far.
+            size = np.abs(current_A[1:-1]) / watcher.load_A
+            weights = (
+                step_s
+                * (step_s <= watcher.device.gap_s)
+                * (size > _BUSY)
+                * size
+                * watcher.load_A
+            )
+            self.weight += weights.sum()
+            self.sum_V += weights @ voltage_V[1:-1]
+            away = (
+                (self.sum_V / self.weight - watcher.voltage_V)
+                / watcher.unit_V
+                / watcher.full
+            )
+            watcher.bench[1, E1], watcher.bench[1, E2] = away, away**2
+        found, alarm_time = (
+            watcher.advance(step_s, current_A, voltage_V[1:-1]),
+            self.status.alarm_time,
+        )
+        for now_s, (esr, c, esr_sigma, c_sigma, least, load_s) in zip(
+            time_s[1:-1].tolist(), found.T.tolist(), strict=True
+        ):
+            self.load_s += load_s
+            new_ohm = self._when_new(_QUANTITIES["esr"], esr, esr_sigma)
+            new_F = self._when_new(_QUANTITIES["capacitance"], c, c_sigma)
+            worn = _esr_is_worn(esr, least, new_ohm), _c_is_worn(c, c_sigma, new_F)
+            self.worn_s = [
+                so_far + load_s if each else 0.0
+                for so_far, each in zip(self.worn_s, worn, strict=True)
+            ]
+            if alarm_time is None and max(self.worn_s) >= _HOLD_S:
+                alarm_time = now_s
+        self.status = Status(
+            Estimate(*_bands(c, c_sigma)),
+            Estimate(*_bands(1000 * esr, 1000 * esr_sigma)),
+            alarm_time,
+        )
+
+    def _when_new(self, quantity: _Quantity, value: float, sigma: float) -> float:
+        """The rating, or else the first estimate that was sure enough; NaN until
+        then.
+        """
+        enough = quantity.sure * (_USELESS if self.load_s > _SETTLING_S else 1)
+        if not self.new[quantity.field] and sigma < enough * value:
+            self.new[quantity.field] = value
+        return self.new[quantity.field] or np.nan
+
+
+def _bands(value: Any, sigma: Any) -> tuple[Any, Any, Any]:
+    return value, value - 1.645 * sigma, value + 1.645 * sigma
+
+
+# %% tags=["method", "hide-input"]
+_MOST_SHOWN = 5000  # times, in an answer's table
+
+
+class SupercapMonitor:
+    """Is a supercapacitor failing? The alarm is for 20% less C, or twice the ESR.
+
+    Without the rated values it compares the device with the start of its log, and so
+    cannot see earlier wear.
+
+    Args:
+        rated_F: The capacitance when new, in F.
+        rated_esr_ohm: The series resistance when new, in Ω.
+        noise_V: A first guess at the voltage's noise, in V. The monitor learns it.
+        reference_V: The voltage at which C is stated, in V. By default, the mean under
+            load.
+        most_samples: `predict` refuses a longer log, to spare the memory.
+    """
+
+    def __init__(
+        self,
+        rated_F: float | None = None,
+        rated_esr_ohm: float | None = None,
+        noise_V: float | None = None,
+        reference_V: float | None = None,
+        most_samples: int = 50_000_000,
+    ) -> None:
+        positive(
+            rated_F=rated_F,
+            rated_esr_ohm=rated_esr_ohm,
+            noise_V=noise_V,
+            reference_V=reference_V,
+            most_samples=most_samples,
+        )
+        self.rated_F, self.rated_esr_ohm = rated_F, rated_esr_ohm
+        self.noise_V, self.reference_V = noise_V, reference_V
+        self.most_samples = most_samples
+        self._live: _Live | None = None
+
+    def predict(self, data: Data, progress: Callable[[int], Any] = int) -> Answer:
+        """Each log's `capacitance` (F) and `esr` (mΩ), and any `alarm_time` (s).
+
+        `x` is in seconds from the log's first row, at up to 5,000 times. It changes
+        nothing for `step`.
+
+        Args:
+            data: Logs of 50 samples or more, best with sharp steps in current.
+            progress: Is called with the number of samples done since its last call.
+        """
+        draft = Draft(data)
+        draft.need_logs("the monitor")
+        logs = dict(
+            list(draft.tables.samples.groupby("cell", observed=True, sort=False))
+        )
+        found = draft.each(
+            logs, lambda name: self._examined(draft, name, logs[name], progress)
+        )
+        if len(found) < 3:
+            return draft.answer(
+                " ".join(each["sentence"] for each in found.values()), logs=found
+            )
+        tally = []
+        for outcome in sorted({each["outcome"] for each in found.values()}):
+            names = [name for name, each in found.items() if each["outcome"] == outcome]
+            named = len(names) < 4 or outcome == "alarm"
+            tally.append(f"{outcome}: {', '.join(names) if named else len(names)}")
+        return draft.answer(f"Of {len(found)} logs, {'; '.join(tally)}.", logs=found)
+
+    def step(self, time_s: float, voltage_V: float, current_A: float) -> Status:
+        """Take one sample, and give the `capacitance` (F), the `esr` (mΩ) and the
+        `alarm`.
+
+        Time and memory do not grow. The estimates are NaN for the first 10 s of load.
+        Unlike `predict`, it cannot move a current that is logged over a sample late.
+
+        Args:
+            time_s: In seconds, on any clock that does not go back.
+            voltage_V: In V.
+            current_A: In A. Charging is positive.
+        """
+        last_s = self._live.blocks.last[0] if self._live else -math.inf
+        sample = finite_sample(time_s, voltage_V, current_A, last_s)
+        if self._live:
+            self._live.add(sample)
+        else:
+            self._live = _Live(self, sample)
+        return self._live.status
+
+    def reset(self) -> None:
+        """Forget the samples that `step` has taken, and silence its alarm."""
+        self._live = None
+
+    def _described(self, name: str, log: cap.Log, gap_s: float) -> cap.Device:
+        """Where the filter starts: from the log, since a worn device is far from its
+        rating.
+        """
+        esr_ohm, per_F, _ = _rough_fit(log, gap_s)
+        if per_F <= 0:
+            raise battnb.InputError(
+                f"the start of {name} does not fit a capacitor; check the current's"
+                " sign, with charging positive (--sign)"
+            )
+        top_V, load_A = np.abs(log.voltage_V).max(), usual_load_A(log.current_A)
+        if self.rated_F:
+            in_scale(
+                "rated_F", self.rated_F, 1 / per_F, f"the capacitance of {name}", 5, 100
+            )
+        if self.reference_V:
+            in_scale(
+                "reference_V",
+                self.reference_V,
+                top_V,
+                f"the highest voltage of {name}",
+                100,
+                3,
+            )
+        if self.noise_V:
+            in_scale(
+                "noise_V",
+                self.noise_V,
+                top_V / 20,
+                "the most that it can be",
+                np.inf,
+                1,
+            )
+        if np.isnan(esr_ohm):
+            if not self.rated_esr_ohm:
+                raise battnb.InputError(
+                    f"the current of {name} never changes, so the log cannot show its"
+                    " ESR; set rated_esr_ohm"
+                )
+            in_scale(
+                "rated_esr_ohm",
+                self.rated_esr_ohm,
+                top_V / load_A,
+                "the most that it can be",
+                np.inf,
+                1,
+            )
+            esr_ohm = self.rated_esr_ohm
+        # A slow log can hide the ESR. In most devices, R times C is not far below a
+        # second.
+        esr_ohm = max(esr_ohm, 0.1 * per_F)
+        if self.rated_esr_ohm:
+            # A failed device may have many times its rated ESR, and must sound the
+            # alarm.
+            in_scale(
+                "rated_esr_ohm",
+                self.rated_esr_ohm,
+                esr_ohm,
+                f"the ESR of {name}",
+                300,
+                30,
+            )
+        noise_V = self.noise_V or max(_wobble(log.voltage_V[_loaded(log), 0]), 1e-4)
+        return cap.Device(1 / per_F, esr_ohm, noise_V, gap_s)
+
+    def _examined(
+        self,
+        draft: Draft,
+        name: str,
+        samples: pd.DataFrame,
+        progress: Callable[[int], Any],
+    ) -> dict[str, Any]:
+        if len(samples) < _FEWEST_SAMPLES:
+            raise battnb.InputError(
+                f"at least {_FEWEST_SAMPLES} samples of time, voltage and current are"
+                f" needed, and {name} has {len(samples)}"
+            )
+        if len(samples) > self.most_samples:
+            raise battnb.InputError(
+                f"{name} has {len(samples):,} samples; cut it, or raise most_samples"
+                f" from {self.most_samples:,}"
+            )
+        log, gap_s, single = _prepared(draft, name, samples)
+        device, single = (
+            self._described(name, log, gap_s),
+            single and not self.reference_V,
+        )
+        span_s, loaded = _span_s(log, device), _loaded(log)
+        if single:
+            watched, *read_at = on_discharge(log, device, log.voltage_V[0, 0])
+        else:
+            watched = monitor(log, device, self.reference_V, span_s, progress=progress)
+            read_at = [
+                int(max(watched.load_s.argmax(), np.flatnonzero(loaded)[-1]))
+            ] * 2
+        found = {
+            key: self._read_off(draft, name, key, log, device, watched, read, single)
+            for key, read in zip(_QUANTITIES, read_at, strict=True)
+        }
+        esr, c = found["esr"], found["capacitance"]
+        shares = {"ESR": esr["value"] / esr["new"], "C": c["value"] / c["new"]}
+        unsure = [
+            each.short for key, each in _QUANTITIES.items() if found[key]["unsure"]
+        ]
+        unrated = [
+            each for each in ("rated_F", "rated_esr_ohm") if not getattr(self, each)
+        ]
+        sounded_s = min(esr["alarm_s"], c["alarm_s"])
+        outcome, verdict = _judged(sounded_s, shares, unsure, unrated)
+        ends_s, as_of = log.time_s[read_at[1]], ""
+        if not single and ends_s < 0.9 * log.time_s[-1]:
+            as_of = f"As of {ends_s:,.0f} s, when its load ends, "
+        sentence = (
+            f"{as_of}{name} has C = {c['words']} at {watched.voltage_V:.3g} V, and an"
+            f" ESR of {esr['words']}. {verdict}"
+        )
+        if _is_sweep(log):
+            outcome, sounded_s = "not judged", np.inf
+            sentence = (
+                f"{name} is a voltage sweep, which does not suit this method. Do not"
+                " trust its values."
+            )
+            draft.warn(sentence)
+        elif esr["new"] / 1000 * c["new"] > _SLOWEST_S:
+            doubt = (
+                f"{name} is so slow that it looks like a battery, on which the monitor"
+                " was never tested."
+            )
+            draft.warn(doubt)
+            sentence += f" But {doubt}"
+        if np.isfinite(sounded_s):
+            draft.add(name, "alarm_time", "s", sounded_s, [sounded_s, np.nan, np.nan])
+            if (
+                self.rated_F
+                and not (single or self.reference_V)
+                and _c_is_worn(shares["C"], 0, 1)
+            ):
+                draft.warn(
+                    f"{name}: C is stated at {watched.voltage_V:.3g} V. If that is"
+                    " under half of the rated voltage, a healthy device shows less"
+                    " than its rating: set reference_V."
+                )
+        shown = {
+            "log": log,
+            "device": device,
+            "loaded": loaded,
+            "single": single,
+            "span_s": span_s,
+        }
+        return (
+            found
+            | shown
+            | {"outcome": outcome, "sentence": sentence, "alarm_s": sounded_s}
+        )
+
+    def _read_off(
+        self,
+        draft: Draft,
+        name: str,
+        key: str,
+        log: cap.Log,
+        device: cap.Device,
+        watched: Watched,
+        read: int,
+        single: bool,
+    ) -> dict[str, Any]:
+        """One quantity, as of the sample `read`. Each is watched alone."""
+        its = _QUANTITIES[key]
+        values, sigmas = (
+            getattr(watched, each)[:, 0] for each in (its.field, its.sigma)
+        )
+        rated, enough = getattr(self, its.rated), its.sure * getattr(device, its.field)
+        start = read if single else _settled(values, sigmas, watched.load_s, enough)
+        new, value, doubt = rated or values[start], values[read], sigmas[read]
+        if unsure := value <= 0 or doubt > _UNSURE * its.sure * new:
+            draft.warn(
+                f"{name}: this log says little about {its.short}. That takes several"
+                " sharp steps in current, with some samples in each second."
+            )
+        sounded_s = np.inf
+        if comparable := rated or sigmas[start] < _USELESS * its.sure * new:
+            listening = replace(
+                watched,
+                load_s=watched.load_s.clip(min=0 if rated else watched.load_s[start]),
+            )
+            sounded_s = alarm_s(
+                log.time_s,
+                listening,
+                replace(cap.Device(0, np.inf), **{its.field: new}),
+            )[0]
+        # A single discharge is summed up at `read`, so its track ends there.
+        kept = np.unique(
+            np.linspace(0, read if single else len(values) - 1, _MOST_SHOWN).astype(int)
+        )
+        draft.add(
+            name,
+            key,
+            its.unit,
+            log.time_s[kept],
+            _bands(its.scale * values[kept], its.scale * sigmas[kept]),
+        )
+        shown = np.format_float_positional(its.scale * value, 3, False, False, "-")
+        return {
+            "value": its.scale * value,
+            "new": its.scale * new,
+            "words": f"{shown} {its.unit} ± {1.645 * doubt / abs(value):.0%}",
+            "unsure": unsure or not comparable,
+            "alarm_s": sounded_s,
+        }
+
+
+# %% [markdown]
 # ## Exercises
 #
 # ```{exercise} How long did you wait? 5 minutes
@@ -971,13 +2071,22 @@ study.compare(
 
 
 # %% tags=["solution"]
-def resistance_after(delay_s: float, r0_ohm: float, r1_ohm: float, tau_s: float) -> float:
+def resistance_after(
+    delay_s: float, r0_ohm: float, r1_ohm: float, tau_s: float
+) -> float:
     return r0_ohm + r1_ohm * (1 - np.exp(-delay_s / tau_s))
 
 
 # %% tags=["check"]
-assert np.isclose(resistance_after(1, 0.00196, 0.00084, 1), true_values(pores, 2.0)[0], rtol=0.005)
-print([f"{1000 * resistance_after(delay_s, 0.00196, 0.00084, 1):.2f} mΩ" for delay_s in (0.01, 5)])
+assert np.isclose(
+    resistance_after(1, 0.00196, 0.00084, 1), true_values(pores, 2.0)[0], rtol=0.005
+)
+print(
+    [
+        f"{1000 * resistance_after(delay_s, 0.00196, 0.00084, 1):.2f} mΩ"
+        for delay_s in (0.01, 5)
+    ]
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -1048,15 +2157,24 @@ print(f"{highest_rate(200):.1%} of runs, or {864 * highest_rate(200):.0f} a day"
 # %% tags=["solution"]
 def at_25_C(watched: Watched, temperature_C: float) -> Watched:
     times = 2 ** ((25 - temperature_C) / 40)
-    return replace(watched, esr_ohm=watched.esr_ohm / times, least_esr_ohm=watched.least_esr_ohm / times)  # type: ignore[call-arg]
+    return replace(
+        watched,
+        esr_ohm=watched.esr_ohm / times,
+        least_esr_ohm=watched.least_esr_ohm / times,
+    )
 
 
 # %% tags=["check"]
 log = logged(Truth(esr_ohm=0.0028 * 2 ** (45 / 40)), 0)
 cold = monitor(log, cap.Device())
-before_s, after_s = (alarm_s(log.time_s, each, cap.Device())[0] for each in (cold, at_25_C(cold, -20)))
+before_s, after_s = (
+    alarm_s(log.time_s, each, cap.Device())[0] for each in (cold, at_25_C(cold, -20))
+)
 assert before_s < after_s == np.inf
-print(f"At -20 °C the alarm sounds after {before_s:.0f} s. Referred to 25 °C, it stays silent.")
+print(
+    f"At -20 °C the alarm sounds after {before_s:.0f} s. Referred to 25 °C, it stays"
+    " silent."
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -1069,14 +2187,22 @@ def each_device(family: str, method: str, metric: str) -> Array:
 
 
 def each_discharge(experiment: str, method: str, metric: str) -> Array:
-    return np.array([study.value(experiment, name, method, metric) for name in discharges])
+    return np.array(
+        [study.value(experiment, name, method, metric) for name in discharges]
+    )
 
 
-false_alarms = np.vstack([each_device(family, "healthy", "alarms") for family in families]) > 0
-delays_s = np.vstack([each_device("unseen", "fault", fault) for fault in ("c_down", "esr_up")])
+false_alarms = (
+    np.vstack([each_device(family, "healthy", "alarms") for family in families]) > 0
+)
+delays_s = np.vstack(
+    [each_device("unseen", "fault", fault) for fault in ("c_down", "esr_up")]
+)
 single = [name for name in families["tuning"] if name in DEPARTURES or quick]
 study.quote(
-    simple_worst=max(outcomes[name]["simple_filter", "c_rmse"].mean() for name in single),
+    simple_worst=max(
+        outcomes[name]["simple_filter", "c_rmse"].mean() for name in single
+    ),
     test_worst=each_device("unseen", "healthy", "c_rmse").mean(axis=1).max(),
     least_coverage=each_device("unseen", "healthy", "c_coverage90").mean(axis=1).min(),
     false_alarms=false_alarms.sum(),
@@ -1088,7 +2214,10 @@ study.quote(
     measured_alarms=each_discharge("measured", "improved", "alarms").sum() / 100,
 )
 for short, metric in {"c": "capacitance", "esr": "esr"}.items():
-    ours, bench = (each_discharge("measured", method, metric) for method in ("improved", "two_point"))
+    ours, bench = (
+        each_discharge("measured", method, metric)
+        for method in ("improved", "two_point")
+    )
     study.quote(**{f"measured_{short}": 100 * np.abs(ours / bench - 1).max()})
 study.require(["unseen"], families["unseen"], METHODS, ["c_rmse", "esr_rmse", "alarms"])
 study.finish()

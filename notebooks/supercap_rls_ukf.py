@@ -46,25 +46,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+import scipy  # its slower parts are loaded only when they are used
 from numpy.typing import NDArray
-from scipy import signal
 
 import battnb
 
 Array = NDArray[np.floating]
 
 # %% tags=["hide-input"]
+from battnb.library import supercap_monitor as sequel
 from battnb.study import diagrams, plots, verdicts
 from battnb.study.plots import ROLES
 
 if draws < 1 or noise_V < 0 or (leakage_ohm is not None and leakage_ohm <= 0):
     raise battnb.InputError(
-        "draws must be at least 1, noise_V cannot be negative, and leakage_ohm must be positive"
+        "draws must be at least 1, noise_V cannot be negative, and leakage_ohm must be"
+        " positive"
     )
 draws, step_s = (min(draws, 10), 0.1) if quick else (draws, 0.01)
 study = battnb.Study("supercap_rls_ukf", simulated)
-sequel = battnb.methods("supercap_monitor")
 
 # %% [markdown]
 # ## The model and its data
@@ -81,7 +81,8 @@ sequel = battnb.methods("supercap_monitor")
 # %% tags=["hide-input"]
 study.diagram(
     diagrams.circuit("$u$, on $C$", "$R$", [], capacitor=True),
-    "The paper's supercapacitor. We see the current and the terminal voltage, but not the inner voltage.",
+    "The paper's supercapacitor. We see the current and the terminal voltage, but not"
+    " the inner voltage.",
     "A capacitor's voltage in series with a resistor.",
 )
 
@@ -98,7 +99,8 @@ class Device:
 
     @property
     def variance_V2(self) -> float:
-        return max(self.noise_V, 1e-5) ** 2  # no sensor is perfect, and a filter that thinks so breaks
+        # No sensor is perfect, and a filter that thinks so breaks.
+        return max(self.noise_V, 1e-5) ** 2
 
 
 @dataclass
@@ -108,7 +110,9 @@ class Log:
     voltage_V: Array  # (samples, runs)
 
     def steps(self, device: Device) -> tuple[Array, Array, NDArray[np.bool_]]:
-        """For each sample: the time and the charge since the one before, and whether that was a gap."""
+        """For each sample: the time and the charge since the one before, and whether
+        that was a gap.
+        """
         step_s = np.diff(self.time_s, prepend=self.time_s[0])
         gap = step_s > device.gap_s
         return step_s, np.where(gap, 0, step_s * np.roll(self.current_A, 1)), gap
@@ -140,7 +144,11 @@ def simulate(
         into_A = current_A[k] - (inner_V[k] / leakage_ohm if leakage_ohm else 0)
         inner_V[k + 1] = inner_V[k] + into_A * step_s / truth.capacitance_F[k]
     clean_V = np.repeat(inner_V + truth.esr_ohm * current_A[:, None], draws, axis=1)
-    return Log(time_s, current_A, clean_V + np.random.default_rng(seed).normal(0, noise_V, clean_V.shape))
+    return Log(
+        time_s,
+        current_A,
+        clean_V + np.random.default_rng(seed).normal(0, noise_V, clean_V.shape),
+    )
 
 
 # %% [markdown]
@@ -152,7 +160,9 @@ def simulate(
 
 
 # %% tags=["method"]
-def wear(progress: Array, esr_times: float | Array, capacitance_times: float | Array) -> Track:
+def wear(
+    progress: Array, esr_times: float | Array, capacitance_times: float | Array
+) -> Track:
     """The paper's device, as `progress` goes from 0 (new) to 1."""
     new = Device()
     return Track(
@@ -171,7 +181,9 @@ CASES = [f"s{number}_{kind}" for number in (1, 2, 3) for kind in ("ageing", "fau
 progress = np.column_stack([time_s / 100, time_s >= 50] * 3)
 truth = wear(progress, np.repeat([4, 2, 1.5], 2), np.repeat([0.8, 0.8, 0.9], 2))
 device = Device(noise_V=noise_V)
-one_draw = simulate(time_s, square_wave_A(time_s), truth, 1, noise_V, seed=0, leakage_ohm=leakage_ohm)
+one_draw = simulate(
+    time_s, square_wave_A(time_s), truth, 1, noise_V, seed=0, leakage_ohm=leakage_ohm
+)
 s2_fault = replace(one_draw, voltage_V=one_draw.voltage_V[:, [3]])
 
 # %% tags=["hide-input"]
@@ -182,7 +194,8 @@ top.set(ylabel="Current (A)")
 bottom.set(xlabel="Time (s)", ylabel="Voltage (V)")
 study.figure(
     figure,
-    "The paper's figure 2, with the severe fault at 50 s. The jump at each reversal shows the resistance, and the slope between reversals shows the capacitance.",
+    "The paper's figure 2, with the severe fault at 50 s. The jump at each reversal"
+    " shows the resistance, and the slope between reversals shows the capacitance.",
     "Simulated square-wave current and terminal voltage over 100 seconds.",
 )
 
@@ -196,22 +209,33 @@ study.figure(
 # %% tags=["method"]
 def datasheet(log: Log, device: Device) -> Track:
     return Track(
-        np.full(log.voltage_V.shape, device.esr_ohm), np.full(log.voltage_V.shape, device.capacitance_F)
+        np.full(log.voltage_V.shape, device.esr_ohm),
+        np.full(log.voltage_V.shape, device.capacitance_F),
     )
 
 
 def errors(time_s: Array, truth: Track, estimate: Track) -> Array:
-    """Relative RMSE in % after 10 s: a row for ESR and a row for C, with a column for each run."""
-    pairs = [(truth.esr_ohm, estimate.esr_ohm), (truth.capacitance_F, estimate.capacitance_F)]
+    """Relative RMSE in % after 10 s: a row for ESR and a row for C, with a column for
+    each run.
+    """
+    pairs = [
+        (truth.esr_ohm, estimate.esr_ohm),
+        (truth.capacitance_F, estimate.capacitance_F),
+    ]
     return np.array(
-        [battnb.score("relative_rmse", true[time_s >= 10].T, found[time_s >= 10].T) for true, found in pairs]
+        [
+            battnb.score("relative_rmse", true[time_s >= 10].T, found[time_s >= 10].T)
+            for true, found in pairs
+        ]
     )
 
 
 # %% tags=["hide-input"]
 study.table(
     pd.DataFrame(
-        errors(time_s, truth, datasheet(one_draw, device)), ["ESR", "C"], list(map(study.label, CASES))
+        errors(time_s, truth, datasheet(one_draw, device)),
+        ["ESR", "C"],
+        list(map(study.label, CASES)),
     ),
     "Relative RMSE (%) of the datasheet values",
 )
@@ -245,7 +269,10 @@ def rls(
     guard: bool = True,
     trace: list[float] | None = None,
 ) -> Track:
-    """Fixed forgetting, or adaptive if `c` is given. Settings may hold one value for each run."""
+    """Fixed forgetting, or adaptive if `c` is given.
+
+    Settings may hold one value for each run.
+    """
     step_s, charge_C, gap = log.steps(device)
     # Scaled so that a healthy device has the parameters 1, 1 and its starting voltage.
     regressors = np.column_stack(
@@ -256,10 +283,17 @@ def rls(
         ]
     )
     runs = log.voltage_V.shape[1]
-    theta, P = np.tile([[1.0], [1.0], [0.0]], runs), np.tile(1e6 * np.diag([1, 1, offset])[..., None], runs)
+    theta, P = (
+        np.tile([[1.0], [1.0], [0.0]], runs),
+        np.tile(1e6 * np.diag([1, 1, offset])[..., None], runs),
+    )
     found = np.empty((2, *log.voltage_V.shape))
     for k, phi in enumerate(regressors):
-        forget = np.exp(-min(step_s[k], device.gap_s) / memory_s) if c is None else 1 - 1 / (k + 1 + c)
+        forget = (
+            np.exp(-min(step_s[k], device.gap_s) / memory_s)
+            if c is None
+            else 1 - 1 / (k + 1 + c)
+        )
         size = P[0, 0] + P[1, 1] + P[2, 2]
         if guard:  # never become less sure than at the start
             forget = np.where(size > 3e6, 1.0, forget)
@@ -292,7 +326,9 @@ def rls(
 def ukf_start(log: Log, device: Device) -> tuple[Array, Array]:
     """The first state, (3, runs), and its three variances."""
     inner_V = log.voltage_V[0] - device.esr_ohm * log.current_A[0]
-    state = np.array(np.broadcast_arrays(inner_V, device.esr_ohm, np.log(device.capacitance_F)))
+    state = np.array(
+        np.broadcast_arrays(inner_V, device.esr_ohm, np.log(device.capacitance_F))
+    )
     return state, np.array([0.1, device.esr_ohm, 0.3]) ** 2
 
 
@@ -300,6 +336,9 @@ def ukf_filterpy(
     log: Log, device: Device, esr_drift: float, c_drift: float, u_drift_V: float = 1e-6
 ) -> Track:
     """The first run of a log without gaps."""
+    # Imported here, since the monitor uses this chapter and does without filterpy.
+    from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+
     ukf = UnscentedKalmanFilter(
         dim_x=3,
         dim_z=1,
@@ -313,7 +352,9 @@ def ukf_filterpy(
     step_s, charge_C, _ = log.steps(device)
     states = []
     for k in range(len(step_s)):
-        ukf.Q = np.diag([u_drift_V, esr_drift * device.esr_ohm, c_drift]) ** 2 * step_s[k]
+        ukf.Q = (
+            np.diag([u_drift_V, esr_drift * device.esr_ohm, c_drift]) ** 2 * step_s[k]
+        )
         ukf.predict(charge_C=charge_C[k])
         ukf.update(log.voltage_V[k, :1], current_A=log.current_A[k])
         states.append(ukf.x.copy())
@@ -327,7 +368,10 @@ def ukf_filterpy(
 
 # %% tags=["method", "hide-input"]
 def square_root(P: Array) -> Array:
-    """The Cholesky factor of (3, 3, runs) matrices. A pivot that rounding has spoilt is floored."""
+    """The Cholesky factor of (3, 3, runs) matrices.
+
+    A pivot that rounding has spoilt is floored.
+    """
     L = np.zeros_like(P)
     for j in range(3):
         column = P[j:, j] - (L[j:, :j] * L[j, :j]).sum(axis=1)
@@ -345,20 +389,34 @@ def ukf(
     trace: list[Array] | None = None,
 ) -> Track:
     x, first_variances = ukf_start(log, device)
-    P, diagonal = np.tile(np.diag(first_variances)[..., None], x.shape[1]), (np.arange(3),) * 2
-    Q_per_s = np.array(np.broadcast_arrays(u_drift_V, esr_drift * device.esr_ohm, c_drift, x[0])[:3]) ** 2
+    P, diagonal = (
+        np.tile(np.diag(first_variances)[..., None], x.shape[1]),
+        (np.arange(3),) * 2,
+    )
+    Q_per_s = (
+        np.array(
+            np.broadcast_arrays(u_drift_V, esr_drift * device.esr_ohm, c_drift, x[0])[
+                :3
+            ]
+        )
+        ** 2
+    )
     mean_weights, weights = np.array([0] + [1 / 6] * 6), np.array([2] + [1 / 6] * 6)
     found = np.empty((2, *log.voltage_V.shape))
     for k, (step_s, charge_C, gap) in enumerate(zip(*log.steps(device), strict=True)):
         P[0, 0] += gap  # after a gap, the inner voltage could be a volt away
         reach = np.sqrt(3) * square_root(P)
-        points = x[:, None] + np.concatenate([0 * reach[:, :1], reach, -reach], axis=1)  # (state, 7, runs)
+        # (state, 7, runs).
+        points = x[:, None] + np.concatenate([0 * reach[:, :1], reach, -reach], axis=1)
         points[0] += charge_C / np.exp(points[2])
         x = mean_weights @ points
         offsets = points - x[:, None]
         P = np.einsum("apn,bpn->abn", offsets * weights[:, None], offsets)
-        P[diagonal] += np.minimum(Q_per_s * step_s, (4 * first_variances[:, None] - P[diagonal]).clip(min=0))
-        cross = P[:, 0] + P[:, 1] * log.current_A[k]  # the voltage is linear in the state
+        P[diagonal] += np.minimum(
+            Q_per_s * step_s, (4 * first_variances[:, None] - P[diagonal]).clip(min=0)
+        )
+        # The voltage is linear in the state.
+        cross = P[:, 0] + P[:, 1] * log.current_A[k]
         spread = cross[0] + cross[1] * log.current_A[k] + device.variance_V2
         x = x + cross * ((log.voltage_V[k] - x[0] - x[1] * log.current_A[k]) / spread)
         P -= cross[:, None] * cross / spread
@@ -379,7 +437,8 @@ def timed(action: Callable[[], Track]) -> tuple[Track, float]:
 library, filterpy_us = timed(partial(ukf_filterpy, s2_fault, device, 0.01, 0.01))
 ours = ukf(s2_fault, device, 0.01, 0.01)
 print(
-    f"Largest relative difference from filterpy: {np.abs(ours.capacitance_F / library.capacitance_F - 1).max():.0e}"
+    "Largest relative difference from filterpy:"
+    f" {np.abs(ours.capacitance_F / library.capacitance_F - 1).max():.0e}"
 )
 
 # %% [markdown]
@@ -390,17 +449,28 @@ print(
 
 
 # %% tags=["method"]
-def smooth(track: Track, step_s: float, sigma_s: float, cutoff_Hz: float, online: bool) -> Track:
+def smooth(
+    track: Track, step_s: float, sigma_s: float, cutoff_Hz: float, online: bool
+) -> Track:
     half = max(1, round(3 * sigma_s / step_s))
-    bell = signal.windows.gaussian(2 * half + 1, sigma_s / step_s)[:, None]
-    butterworth = signal.butter(2, min(cutoff_Hz, 0.45 / step_s), fs=1 / step_s, output="sos")
+    bell = scipy.signal.windows.gaussian(2 * half + 1, sigma_s / step_s)[:, None]
+    butterworth = scipy.signal.butter(
+        2, min(cutoff_Hz, 0.45 / step_s), fs=1 / step_s, output="sos"
+    )
 
     def apply(values: Array) -> Array:
-        padded = np.pad(values, [(2 * half, 0) if online else (half, half), (0, 0)], mode="edge")
-        blurred = signal.oaconvolve(padded, bell / bell.sum(), mode="valid", axes=0)
+        padded = np.pad(
+            values, [(2 * half, 0) if online else (half, half), (0, 0)], mode="edge"
+        )
+        blurred = scipy.signal.oaconvolve(
+            padded, bell / bell.sum(), mode="valid", axes=0
+        )
         if online:
-            return signal.sosfilt(butterworth, blurred - blurred[0], axis=0) + blurred[0]
-        return signal.sosfiltfilt(butterworth, blurred, axis=0)
+            return (
+                scipy.signal.sosfilt(butterworth, blurred - blurred[0], axis=0)
+                + blurred[0]
+            )
+        return scipy.signal.sosfiltfilt(butterworth, blurred, axis=0)
 
     return Track(apply(track.esr_ohm), apply(track.capacitance_F))
 
@@ -420,15 +490,33 @@ class Monitored(Track):
     capacitance_sigma_F: Array
 
 
-def improved(log: Log, device: Device, trend_drift: Any = 1e-4, doubt: Any = 0.2) -> Monitored:
-    """The state is u, R and 1/C (both relative to nominal) and their two rates. `doubt` is the spread of 1/C after a reset."""
+def improved(
+    log: Log, device: Device, trend_drift: Any = 1e-4, doubt: Any = 0.2
+) -> Monitored:
+    """The state is u, R and 1/C (both relative to nominal) and their two rates.
+
+    `doubt` is the spread of 1/C after a reset.
+    """
     runs, diagonal = log.voltage_V.shape[1], (np.arange(5),) * 2
     x = np.array(np.broadcast_arrays(ukf_start(log, device)[0][0], 1.0, 1.0, 0.0, 0.0))
     first_variances = np.array([[0.1], [1], [0.3], [0.03], [0.003]]) ** 2
-    P, cusum = np.tile(np.diag(first_variances[:, 0])[..., None], runs), np.zeros((2, runs))
-    Q_per_s = np.array(np.broadcast_arrays(1e-6, 1e-5, 1e-5, trend_drift, trend_drift, x[0])[:5]) ** 2
+    P, cusum = (
+        np.tile(np.diag(first_variances[:, 0])[..., None], runs),
+        np.zeros((2, runs)),
+    )
+    Q_per_s = (
+        np.array(
+            np.broadcast_arrays(1e-6, 1e-5, 1e-5, trend_drift, trend_drift, x[0])[:5]
+        )
+        ** 2
+    )
     reset = (
-        np.array(np.broadcast_arrays(np.sqrt(device.variance_V2) / 10, 1.0, doubt, 0.0, 0.0, x[0])[:5]) ** 2
+        np.array(
+            np.broadcast_arrays(
+                np.sqrt(device.variance_V2) / 10, 1.0, doubt, 0.0, 0.0, x[0]
+            )[:5]
+        )
+        ** 2
     )
     found = np.empty((4, *log.voltage_V.shape))
     for k, (step_s, charge_C, gap) in enumerate(zip(*log.steps(device), strict=True)):
@@ -437,11 +525,15 @@ def improved(log: Log, device: Device, trend_drift: Any = 1e-4, doubt: Any = 0.2
             rows[1:3] += (0 if gap or log.current_A[k] == 0 else step_s) * rows[
                 3:
             ]  # no trend without evidence
-        P[diagonal] += np.minimum(Q_per_s * step_s, (first_variances - P[diagonal]).clip(min=0))
+        P[diagonal] += np.minimum(
+            Q_per_s * step_s, (first_variances - P[diagonal]).clip(min=0)
+        )
         P[0, 0] += gap
         drop_V = device.esr_ohm * log.current_A[k]
         innovation_V = log.voltage_V[k] - x[0] - drop_V * x[1]
-        z = innovation_V / np.sqrt(P[0, 0] + drop_V * (2 * P[0, 1] + drop_V * P[1, 1]) + device.variance_V2)
+        z = innovation_V / np.sqrt(
+            P[0, 0] + drop_V * (2 * P[0, 1] + drop_V * P[1, 1]) + device.variance_V2
+        )
         cusum = (cusum + [z - 0.5, -z - 0.5]).clip(min=0)
         changed = (np.abs(z) > 6) | (cusum.max(axis=0) > 16)
         if changed.any():
@@ -465,7 +557,13 @@ def improved(log: Log, device: Device, trend_drift: Any = 1e-4, doubt: Any = 0.2
     )
 
 
-def alarm_s(time_s: Array, track: Track, device: Device, hold_s: float = 1.0, share: float = 0.95) -> Array:
+def alarm_s(
+    time_s: Array,
+    track: Track,
+    device: Device,
+    hold_s: float = 1.0,
+    share: float = 0.95,
+) -> Array:
     """When each run's alarm first sounds; infinite if it never does."""
     worn = (track.esr_ohm >= (1 + share) * device.esr_ohm) | (
         track.capacitance_F <= (1 - 0.2 * share) * device.capacitance_F
@@ -485,18 +583,30 @@ def alarm_s(time_s: Array, track: Track, device: Device, hold_s: float = 1.0, sh
 # %% tags=["method", "hide-input"]
 def rls_from_empty(log: Log, device: Device, **settings: Any) -> Track:
     """The paper's RLS, on a simulated log that is moved down to start from 0 V."""
-    return rls(replace(log, voltage_V=log.voltage_V - 2.0), device, offset=False, guard=False, **settings)
+    return rls(
+        replace(log, voltage_V=log.voltage_V - 2.0),
+        device,
+        offset=False,
+        guard=False,
+        **settings,
+    )
 
 
-def grid(**axes: Array) -> dict[str, Array]:
+def grid(**axes: Array | Sequence[float]) -> dict[str, Array]:
     return dict(zip(axes, np.array(list(product(*axes.values()))).T, strict=True))
 
 
 ESTIMATORS: dict[str, tuple[Callable[..., Track], dict[str, Array]]] = {
-    "rls_as_printed": (partial(rls, offset=False), grid(memory_s=np.geomspace(0.02, 100, 36))),
+    "rls_as_printed": (
+        partial(rls, offset=False),
+        grid(memory_s=np.geomspace(0.02, 100, 36)),
+    ),
     "rls_from_zero": (rls_from_empty, grid(memory_s=np.geomspace(0.02, 100, 36))),
     "rls_adaptive_from_zero": (rls_from_empty, grid(c=np.geomspace(1, 1e4, 36))),
-    "rls_unguarded": (partial(rls, guard=False), grid(memory_s=np.geomspace(0.02, 100, 36))),
+    "rls_unguarded": (
+        partial(rls, guard=False),
+        grid(memory_s=np.geomspace(0.02, 100, 36)),
+    ),
     "rls_fixed": (rls, grid(memory_s=np.geomspace(0.02, 100, 36))),
     "rls_adaptive": (rls, grid(c=np.geomspace(1, 1e4, 36))),
     "ukf": (
@@ -507,12 +617,18 @@ ESTIMATORS: dict[str, tuple[Callable[..., Track], dict[str, Array]]] = {
             u_drift_V=np.geomspace(1e-6, 1e-3, 3),
         ),
     ),
-    "improved": (improved, grid(trend_drift=np.geomspace(1e-6, 1e-2, 6), doubt=np.geomspace(0.05, 0.8, 6))),
+    "improved": (
+        improved,
+        grid(trend_drift=np.geomspace(1e-6, 1e-2, 6), doubt=np.geomspace(0.05, 0.8, 6)),
+    ),
 }
 
 
 def tune(method: str, log: Log, truth: Track, device: Device) -> dict[str, float]:
-    """Try all the settings in one batch. `truth` has a column for each run of the log."""
+    """Try all the settings in one batch.
+
+    `truth` has a column for each run of the log.
+    """
     estimator, settings = ESTIMATORS[method]
     runs = log.voltage_V.shape[1]
     columns = np.tile(np.arange(runs), 36)
@@ -523,27 +639,50 @@ def tune(method: str, log: Log, truth: Track, device: Device) -> dict[str, float
             **{name: np.repeat(values, runs) for name, values in settings.items()},
         )
         best = np.nanargmin(
-            errors(log.time_s, truth.runs(columns), estimate).reshape(2, 36, runs).mean(axis=(0, 2))
+            errors(log.time_s, truth.runs(columns), estimate)
+            .reshape(2, 36, runs)
+            .mean(axis=(0, 2))
         )
     return {name: float(values[best]) for name, values in settings.items()}
 
 
-def response_s(time_s: Array, true: Array, estimates: Array, fault_s: float) -> tuple[Array, Array]:
-    """For each run, the 10-90% delay and the time to stay within 2% of the truth; infinite if never."""
-    since_s, after = np.append(time_s[time_s >= fault_s] - fault_s, np.inf), estimates[time_s >= fault_s]
-    covered = np.vstack([(after - true[0]) / (true[-1] - true[0]), np.ones(after.shape[1])])
+def response_s(
+    time_s: Array, true: Array, estimates: Array, fault_s: float
+) -> tuple[Array, Array]:
+    """For each run, the 10-90% delay and the time to stay within 2% of the truth;
+    infinite if never.
+    """
+    since_s, after = (
+        np.append(time_s[time_s >= fault_s] - fault_s, np.inf),
+        estimates[time_s >= fault_s],
+    )
+    covered = np.vstack(
+        [(after - true[0]) / (true[-1] - true[0]), np.ones(after.shape[1])]
+    )
     low_s, high_s = (since_s[(covered >= share).argmax(axis=0)] for share in (0.1, 0.9))
     outside = np.logical_or.accumulate(np.abs(after / true[-1] - 1)[::-1] > 0.02)
-    return high_s - np.where(np.isfinite(high_s), low_s, 0), since_s[outside.sum(axis=0)]
+    return (
+        high_s - np.where(np.isfinite(high_s), low_s, 0),
+        since_s[outside.sum(axis=0)],
+    )
 
 
 # %% tags=["hide-input"]
-make_log = partial(simulate, time_s, square_wave_A(time_s), noise_V=noise_V, leakage_ohm=leakage_ohm)
-tuning_log, tuning_truth = make_log(truth, draws=2, seed=1), truth.runs(np.repeat(range(6), 2))
+make_log = partial(
+    simulate, time_s, square_wave_A(time_s), noise_V=noise_V, leakage_ohm=leakage_ohm
+)
+tuning_log, tuning_truth = (
+    make_log(truth, draws=2, seed=1),
+    truth.runs(np.repeat(range(6), 2)),
+)
 tuned = dict(
     zip(
         ESTIMATORS,
-        battnb.parallel(tune, [(m, tuning_log, tuning_truth, device) for m in ESTIMATORS], here=quick),
+        battnb.parallel(
+            tune,
+            [(m, tuning_log, tuning_truth, device) for m in ESTIMATORS],
+            here=quick,
+        ),
         strict=True,
     )
 )
@@ -554,18 +693,31 @@ rough = ukf(tuning_log, device, **tuned["ukf"])  # type: ignore[arg-type]
 for method, online in {"ukf_smoothed": False, "ukf_smoothed_online": True}.items():
     sigma_s, cutoff_Hz = min(
         product([0.001, 0.01, 0.03, 0.1, 0.3, 1.0], [0.2, 0.7, 2.0, 7.0, 20.0, 45.0]),
-        key=lambda pair: errors(time_s, tuning_truth, smooth(rough, step_s, pair[0], pair[1], online)).mean(),
+        key=lambda pair: errors(
+            time_s, tuning_truth, smooth(rough, step_s, pair[0], pair[1], online)
+        ).mean(),
     )
     tuned[method] = {"sigma_s": sigma_s, "cutoff_Hz": cutoff_Hz, "online": online}
 
 
+def monitored(log: Any, device: Any) -> Any:
+    """To a type checker, our `Log` and `Device` are not their copies in the library."""
+    return sequel.monitor(log, device)
+
+
 def estimate(method: str, log: Log, device: Device = device) -> Track:
     settings: dict[str, Any] = tuned.get(method, {})
-    if method in ("improved", "simple_filter"):
-        return sequel.monitor(log, device) if method == "improved" else improved(log, device, **settings)
+    if method == "improved":
+        return monitored(log, device)
+    if method == "simple_filter":
+        return improved(log, device, **settings)
     if "smoothed" in method:
         return smooth(estimate("ukf", log, device), step_s, **settings)
-    return datasheet(log, device) if method == "datasheet" else ESTIMATORS[method][0](log, device, **settings)
+    return (
+        datasheet(log, device)
+        if method == "datasheet"
+        else ESTIMATORS[method][0](log, device, **settings)
+    )
 
 
 METHODS = [
@@ -588,7 +740,9 @@ shown, responses = {}, {}
 for method in METHODS:
     track = estimate(method, scored_log)
     shown[method] = track.runs(np.arange(6) * draws)
-    for (column, case), (short, (name, unit, scale)) in product(enumerate(CASES), QUANTITIES.items()):
+    for (column, case), (short, (name, unit, scale)) in product(
+        enumerate(CASES), QUANTITIES.items()
+    ):
         true, found = (
             getattr(truth, name)[:, column],
             getattr(track, name)[:, column * draws : (column + 1) * draws],
@@ -606,7 +760,9 @@ for method in METHODS:
         )
         if "fault" in case:
             for metric, times_s in zip(
-                [f"{short}_delay", f"{short}_settling"], response_s(time_s, true, found, 50), strict=True
+                [f"{short}_delay", f"{short}_settling"],
+                response_s(time_s, true, found, 50),
+                strict=True,
             ):
                 responses[case, method, metric] = times_s
                 if np.isfinite(times_s).all():
@@ -628,12 +784,19 @@ study.table(
     "The tuned settings",
     folded=True,
 )
-LOOKS = {"rls_fixed": "rival", "rls_adaptive": "rival2", "ukf": "paper", "improved": "improved"}
+LOOKS = {
+    "rls_fixed": "rival",
+    "rls_adaptive": "rival2",
+    "ukf": "paper",
+    "improved": "improved",
+}
 
 
 def draw_tracks(columns: Sequence[int], caption: str) -> None:
     figure, axes = plots.panels(2, 2, 4.8, sharex=True)
-    for ax, ((name, unit, scale), column) in zip(axes, product(QUANTITIES.values(), columns), strict=True):
+    for ax, ((name, unit, scale), column) in zip(
+        axes, product(QUANTITIES.values(), columns), strict=True
+    ):
         true = scale * getattr(truth, name)[:, column]
         for method, role in LOOKS.items():
             ax.plot(
@@ -654,17 +817,21 @@ def draw_tracks(columns: Sequence[int], caption: str) -> None:
     study.figure(
         figure,
         caption,
-        f"True and estimated resistance and capacitance against time in {study.label(CASES[columns[0]])} and {study.label(CASES[columns[1]])}, for one noise draw.",
+        "True and estimated resistance and capacitance against time in"
+        f" {study.label(CASES[columns[0]])} and {study.label(CASES[columns[1]])}, for"
+        " one noise draw.",
     )
 
 
 draw_tracks(
     [0, 1],
-    "The paper's figure 3. The adaptive RLS remembers ever more of the past, and falls ever further behind.",
+    "The paper's figure 3. The adaptive RLS remembers ever more of the past, and falls"
+    " ever further behind.",
 )
 draw_tracks(
     [3, 5],
-    "The paper's figure 4. The UKF and fixed RLS find the new ESR only at the next reversal of the current, 5 s later.",
+    "The paper's figure 4. The UKF and fixed RLS find the new ESR only at the next"
+    " reversal of the current, 5 s later.",
 )
 
 figure, axes = plots.panels(1, 2, 3.2, sharey=True, sharex=True)
@@ -692,12 +859,15 @@ for ax, case in zip(axes, ["s2_ageing", "s2_fault"], strict=True):
 plots.legend(figure)
 study.figure(
     figure,
-    f"The paper's figure 5, as means over {draws} draws. The UKF and fixed RLS are close, and the adaptive RLS is far behind.",
-    "Relative error of four estimators in the end-of-life scenario, on a logarithmic axis.",
+    f"The paper's figure 5, as means over {draws} draws. The UKF and fixed RLS are"
+    " close, and the adaptive RLS is far behind.",
+    "Relative error of four estimators in the end-of-life scenario, on a logarithmic"
+    " axis.",
 )
 for metric, label in {"c_rmse": "capacitance", "esr_rmse": "ESR"}.items():
     study.compare(
-        f"Relative RMSE of the {label} (%), with the standard deviation over {draws} draws",
+        f"Relative RMSE of the {label} (%), with the standard deviation over {draws}"
+        " draws",
         columns="experiment",
         digits=2,
         method=METHODS,
@@ -737,16 +907,22 @@ thousand = simulate(
 ticks: dict[str, dict[str, Any]] = {}
 for method in [*LOOKS, "rls_from_zero", "rls_adaptive_from_zero"]:
     for short, values in zip(
-        QUANTITIES, errors(time_s, healthy_truth, estimate(method, healthy_log)), strict=True
+        QUANTITIES,
+        errors(time_s, healthy_truth, estimate(method, healthy_log)),
+        strict=True,
     ):
         study.note("healthy", "380F", method, f"{short}_rmse", "%", values)
     if method not in LOOKS:
         continue
     ticks[method] = {
-        f"healthy {label} RMSE (%)": study.value("healthy", "380F", method, f"{short}_rmse")
+        f"healthy {label} RMSE (%)": study.value(
+            "healthy", "380F", method, f"{short}_rmse"
+        )
         for short, label in {"c": "C", "esr": "ESR"}.items()
     }
-    for (short, label), kind in product({"c": "C", "esr": "ESR"}.items(), ["delay", "settling"]):
+    for (short, label), kind in product(
+        {"c": "C", "esr": "ESR"}.items(), ["delay", "settling"]
+    ):
         times_s = responses["s2_fault", method, f"{short}_{kind}"]
         ticks[method][f"{label} {kind} (s)"] = (
             times_s.mean()
@@ -754,16 +930,21 @@ for method in [*LOOKS, "rls_from_zero", "rls_adaptive_from_zero"]:
             else f"never, in {np.isinf(times_s).mean():.0%} of runs"
         )
     ticks[method]["µs a step, one run"] = timed(
-        partial(estimate, method, replace(thousand, voltage_V=thousand.voltage_V[:, :1]))
+        partial(
+            estimate, method, replace(thousand, voltage_V=thousand.voltage_V[:, :1])
+        )
     )[1]
-    ticks[method]["µs a step and run, 1,000 runs"] = timed(partial(estimate, method, thousand))[1]
+    ticks[method]["µs a step and run, 1,000 runs"] = timed(
+        partial(estimate, method, thousand)
+    )[1]
 study.table(
     pd.DataFrame(ticks).rename(columns=study.label),
     "Steady error, response to the end-of-life fault, and cost",
 )
 speedup = filterpy_us / ticks["ukf"]["µs a step and run, 1,000 runs"]
 print(
-    f"filterpy takes {filterpy_us:.0f} µs a step. Over 1,000 runs, the batched UKF is {speedup:.0f} times faster."
+    f"filterpy takes {filterpy_us:.0f} µs a step. Over 1,000 runs, the batched UKF is"
+    f" {speedup:.0f} times faster."
 )
 
 # %% [markdown]
@@ -789,19 +970,32 @@ def contest(current_A: Array, sensor_V: float, method: str) -> Array:
     s2, known, count = truth.runs([2, 3]), Device(noise_V=sensor_V), min(draws, 20)
     log = simulate(time_s, current_A, s2, count, sensor_V, seed=6)
     if method == "improved":
-        track = battnb.methods("supercap_monitor").monitor(log, known)  # a compiled module cannot be sent
+        track = monitored(log, known)
     else:
         practice = simulate(time_s, current_A, s2, 2, sensor_V, seed=5)
-        track = ESTIMATORS[method][0](log, known, **tune(method, practice, s2.runs([0, 0, 1, 1]), known))
+        track = ESTIMATORS[method][0](
+            log, known, **tune(method, practice, s2.runs([0, 0, 1, 1]), known)
+        )
     return errors(time_s, s2.runs(np.repeat([0, 1], count)), track).reshape(2, 2, count)
 
 
 entries = list(product(CONDITIONS, LOOKS))
 for (condition, method), found in zip(
-    entries, battnb.parallel(contest, [(*CONDITIONS[c], m) for c, m in entries], here=quick), strict=True
+    entries,
+    battnb.parallel(contest, [(*CONDITIONS[c], m) for c, m in entries], here=quick),
+    strict=True,
 ):
-    for (row, short), (column, kind) in product(enumerate(QUANTITIES), enumerate(["ageing", "fault"])):
-        study.note(f"conditions_{kind}", condition, method, f"{short}_rmse_s2", "%", found[row, column])
+    for (row, short), (column, kind) in product(
+        enumerate(QUANTITIES), enumerate(["ageing", "fault"])
+    ):
+        study.note(
+            f"conditions_{kind}",
+            condition,
+            method,
+            f"{short}_rmse_s2",
+            "%",
+            found[row, column],
+        )
 
 for kind in ("fault", "ageing"):
     study.compare(
@@ -828,17 +1022,27 @@ for kind in ("fault", "ageing"):
 
 # %%
 paused_A = np.select(
-    [time_s < 20, time_s < 80, time_s < 90], [square_wave_A(time_s), 0.0, 5.0], square_wave_A(time_s)
+    [time_s < 20, time_s < 80, time_s < 90],
+    [square_wave_A(time_s), 0.0, 5.0],
+    square_wave_A(time_s),
 )
 paused = simulate(time_s, paused_A, healthy_truth, 1, noise_V, seed=7)
 sizes: dict[bool, list[float]] = {False: [], True: []}
 with np.errstate(all="ignore"):
-    wound = {guard: rls(paused, device, memory_s=1.0, guard=guard, trace=sizes[guard]) for guard in sizes}
+    wound = {
+        guard: rls(paused, device, memory_s=1.0, guard=guard, trace=sizes[guard])
+        for guard in sizes
+    }
 
 # %% tags=["hide-input"]
-figure, (top, middle, bottom) = plots.panels(3, 1, 5.4, sharex=True, height_ratios=[1, 2, 2])
+figure, (top, middle, bottom) = plots.panels(
+    3, 1, 5.4, sharex=True, height_ratios=[1, 2, 2]
+)
 top.plot(time_s, paused_A, **ROLES["measured"])
-for guard, (label, role) in {False: ("RLS, no guard", "flawed"), True: ("RLS, guarded", "rival")}.items():
+for guard, (label, role) in {
+    False: ("RLS, no guard", "flawed"),
+    True: ("RLS, guarded", "rival"),
+}.items():
     middle.semilogy(time_s, np.abs(sizes[guard]), label=label, **ROLES[role])
     bottom.plot(time_s, wound[guard].capacitance_F, lw=1, **ROLES[role])
 for method in ("ukf", "improved"):
@@ -855,8 +1059,10 @@ bottom.set(xlabel="Time (s)", ylabel="C (F)", ylim=(300, 460))
 plots.legend(figure)
 study.figure(
     figure,
-    "With a memory of one second and no current, an unguarded P grows exponentially. The guard caps it, and the estimate recovers once the current changes again.",
-    "Current, size of the RLS covariance and estimated capacitance, during a rest and a steady current.",
+    "With a memory of one second and no current, an unguarded P grows exponentially."
+    " The guard caps it, and the estimate recovers once the current changes again.",
+    "Current, size of the RLS covariance and estimated capacitance, during a rest and a"
+    " steady current.",
 )
 
 # %% [markdown]
@@ -871,7 +1077,8 @@ study.figure(
 # %% tags=["hide-input"]
 fault_s = np.random.default_rng(8).uniform(20, 80, draws)
 struck = (time_s[:, None] >= fault_s).astype(float)
-TRIALS: dict[str, tuple[Track, Any]] = {  # the truth, and when it reaches the end of life
+# The truth, and when it reaches the end of life.
+TRIALS: dict[str, tuple[Track, Any]] = {
     "healthy": (healthy_truth, np.inf),
     "s3_fault": (truth.runs([5]), np.inf),
     "s1_ageing": (truth.runs([0]), 100 / 3),
@@ -883,10 +1090,10 @@ TRIALS: dict[str, tuple[Track, Any]] = {  # the truth, and when it reaches the e
 
 def listened(true_track: Track, due_s: Any, seed: int) -> dict[tuple[str, str], Array]:
     log = make_log(true_track, draws=draws // true_track.esr_ohm.shape[1], seed=seed)
-    its_sequel = battnb.methods("supercap_monitor")
-    watched = its_sequel.monitor(log, device)
-    sounded_s = its_sequel.alarm_s(time_s, watched, device)
-    outcome = {("alarms", "%"): 100.0 * np.isfinite(sounded_s)}
+    watched = monitored(log, device)
+    sounded_s = sequel.alarm_s(time_s, watched, device)  # type: ignore[arg-type]
+    outcome: dict[tuple[str, str], Array] = {}
+    outcome["alarms", "%"] = 100.0 * np.isfinite(sounded_s)
     if np.isfinite(due_s).all() and np.isfinite(sounded_s).any():
         outcome["alarm_delay", "s"] = (sounded_s - due_s)[np.isfinite(sounded_s)]
     for short, sigma, error in zip(
@@ -911,7 +1118,9 @@ def listened(true_track: Track, due_s: Any, seed: int) -> dict[tuple[str, str], 
 
 
 jobs = [(*trial, 10 + number) for number, trial in enumerate(TRIALS.values())]
-for trial, outcome in zip(TRIALS, battnb.parallel(listened, jobs, here=quick), strict=True):
+for trial, outcome in zip(
+    TRIALS, battnb.parallel(listened, jobs, here=quick), strict=True
+):
     for (metric, unit), values in outcome.items():
         study.note("alarm", trial, "improved", metric, unit, values)
 study.compare(
@@ -939,11 +1148,16 @@ study.compare(
 
 # %% tags=["method"]
 def discharge_log(samples: pd.DataFrame, lowest_V: float = 0.3) -> Log:
-    """From the last sample at rest down to `lowest_V`, below which the load cannot hold its current."""
+    """From the last sample at rest down to `lowest_V`, below which the load cannot hold
+    its current.
+    """
     since_s = samples["time_s"] - samples["time_s"].iloc[0]
-    settled = (since_s == 0) | (since_s > 0.045)  # the load takes a few samples to come on
+    # The load takes a few samples to come on.
+    settled = (since_s == 0) | (since_s > 0.045)
     rows = samples[settled & (samples["voltage_V"].cummin() > lowest_V)]
-    time_s, current_A, voltage_V = rows[["time_s", "current_A", "voltage_V"]].to_numpy().T
+    time_s, current_A, voltage_V = (
+        rows[["time_s", "current_A", "voltage_V"]].to_numpy().T
+    )
     return Log(time_s - time_s[0], current_A, voltage_V[:, None])
 
 
@@ -954,17 +1168,26 @@ def middle_of(log: Log, rated_V: float) -> NDArray[np.bool_]:
 
 def two_point(log: Log, rated_V: float) -> tuple[float, float]:
     """ESR in ohms and capacitance in farads."""
-    volts, load_A, early = log.voltage_V[:, 0], -log.current_A[-1], (log.time_s >= 0.1) & (log.time_s <= 1)
+    volts, load_A, early = (
+        log.voltage_V[:, 0],
+        -log.current_A[-1],
+        (log.time_s >= 0.1) & (log.time_s <= 1),
+    )
     step_V = volts[0] - np.polyfit(log.time_s[early], volts[early], 1)[1]
     first, last = np.flatnonzero(middle_of(log, rated_V))[[0, -1]]
-    return step_V / load_A, load_A * (log.time_s[last] - log.time_s[first]) / (volts[first] - volts[last])
+    return step_V / load_A, load_A * (log.time_s[last] - log.time_s[first]) / (
+        volts[first] - volts[last]
+    )
 
 
 def fit_capacitance(log: Log, esr_ohm: float, degree: int) -> tuple[Any, Array]:
-    """The coefficients of C(u) = C0 + k u + ..., and the error of that model's voltage under load."""
+    """The coefficients of C(u) = C0 + k u + ..., and the error of that model's voltage
+    under load.
+    """
     inner_V = (log.voltage_V[:, 0] - esr_ohm * log.current_A)[1:]
     charge_C = np.cumsum(np.diff(log.time_s) * log.current_A[1:])
-    charge = np.polynomial.Polynomial.fit(inner_V, charge_C, degree + 1).convert()  # C is the slope dq/du
+    # C is the slope dq/du.
+    charge = np.polynomial.Polynomial.fit(inner_V, charge_C, degree + 1).convert()
     return charge.deriv().coef, (charge_C - charge(inner_V)) / charge.deriv()(inner_V)
 
 
@@ -976,20 +1199,27 @@ def fit_capacitance(log: Log, esr_ohm: float, degree: int) -> tuple[Any, Array]:
 tables = study.load("supercap")
 maxwell = Device(capacitance_F=25.0, esr_ohm=0.025)
 rated_V = tables.cells["v_max_V"][0]
-logs = {name: discharge_log(tables.cell(name).samples[:: 10 if quick else 1]) for name in tables.names}
+logs = {
+    name: discharge_log(tables.cell(name).samples[:: 10 if quick else 1])
+    for name in tables.names
+}
 BENCH = ["datasheet", "rls_fixed", "rls_adaptive", "ukf"]
 
 
 def on_maxwell(method: str, log: Log) -> Track:
     return (
-        ESTIMATORS[method][0](log, maxwell, **tuned[method]) if method in tuned else datasheet(log, maxwell)
+        ESTIMATORS[method][0](log, maxwell, **tuned[method])
+        if method in tuned
+        else datasheet(log, maxwell)
     )
 
 
 tracks = dict(
     zip(
         product(logs, BENCH),
-        battnb.parallel(on_maxwell, [(m, log) for log in logs.values() for m in BENCH], here=quick),
+        battnb.parallel(
+            on_maxwell, [(m, log) for log in logs.values() for m in BENCH], here=quick
+        ),
         strict=True,
     )
 )
@@ -1001,7 +1231,8 @@ for name, log in logs.items():
             track.esr_ohm[np.searchsorted(log.time_s, 1.0), 0],
             1 / np.mean(1 / track.capacitance_F[middle_of(log, rated_V)]),
         )
-    watched, at_esr, at_c = sequel.on_discharge(log, maxwell, rated_V)
+    read = sequel.on_discharge(log, maxwell, rated_V)  # type: ignore[arg-type]
+    watched, at_esr, at_c = read
     values_of["improved"] = (watched.esr_ohm[at_esr, 0], watched.capacitance_F[at_c, 0])
     for method, (esr_ohm, capacitance_F) in values_of.items():
         study.note("measured", name, method, "capacitance", "F", capacitance_F)
@@ -1030,24 +1261,43 @@ for metric, label in {"capacitance": "Capacitance (F)", "esr": "ESR (mΩ)"}.item
     )
 
 example = tables.names[3]
-log, esr_ohm = logs[example], study.value("measured", example, "two_point", "esr") / 1000
+log, esr_ohm = (
+    logs[example],
+    study.value("measured", example, "two_point", "esr") / 1000,
+)
 inner_V = (log.voltage_V[:, 0] - esr_ohm * log.current_A)[1:]
 figure, (top, bottom) = plots.panels(2, 1, 5.0, sharex=True)
-for degree, (label, role) in enumerate({"constant C": "baseline", "C0 + k u": "variant"}.items()):
+for degree, (label, role) in enumerate(
+    {"constant C": "baseline", "C0 + k u": "variant"}.items()
+):
     coefficients, misfit_V = fit_capacitance(log, esr_ohm, degree)
-    top.plot(inner_V, np.polynomial.polynomial.polyval(inner_V, coefficients), label=label, **ROLES[role])
+    top.plot(
+        inner_V,
+        np.polynomial.polynomial.polyval(inner_V, coefficients),
+        label=label,
+        **ROLES[role],
+    )
     bottom.plot(inner_V, 1000 * misfit_V, **ROLES[role])
-top.plot(inner_V, tracks[example, "ukf"].capacitance_F[1:], lw=1, label="UKF", **ROLES["paper"])
+top.plot(
+    inner_V,
+    tracks[example, "ukf"].capacitance_F[1:],
+    lw=1,
+    label="UKF",
+    **ROLES["paper"],
+)
 top.set(title=study.label(example), ylabel="Capacitance (F)", ylim=(18, 33))
 bottom.set(xlabel="Inner voltage u (V)", ylabel="Model error (mV)")
 plots.legend(figure)
 study.figure(
     figure,
-    "A real capacitance depends on the voltage. The UKF follows it, and a constant C leaves an error far above the sensor's noise.",
-    "Capacitance against voltage from two fitted models and the UKF, and the models' voltage errors, for one discharge.",
+    "A real capacitance depends on the voltage. The UKF follows it, and a constant C"
+    " leaves an error far above the sensor's noise.",
+    "Capacitance against voltage from two fitted models and the UKF, and the models'"
+    " voltage errors, for one discharge.",
 )
 study.compare(
-    "The two models of C, averaged over the nine discharges: voltage RMSE (mV), C0 (F) and k (F/V)",
+    "The two models of C, averaged over the nine discharges: voltage RMSE (mV), C0 (F)"
+    " and k (F/V)",
     columns="metric",
     method=["constant_c", "linear_c"],
 )
@@ -1074,8 +1324,7 @@ study.compare(
 # With your own arrays of time, charging current and voltage:
 #
 # ```python
-# import battnb
-# cap = battnb.methods("supercap_rls_ukf")
+# from battnb.library import supercap_rls_ukf as cap
 # track = cap.ukf(cap.Log(time_s, current_A, voltage_V[:, None]), cap.Device(25.0, 0.025), 0.03, 0.01)
 # ```
 #
@@ -1127,7 +1376,8 @@ clean = simulate(time_s, square_wave_A(time_s), healthy_truth, 1, 0.0, seed=0)
 rescued_F = rls(from_zero(clean, 2.0), device, offset=False).capacitance_F[-1, 0]
 assert np.isclose(rescued_F, 380, rtol=1e-3)
 print(
-    f"{rls(clean, device, offset=False).capacitance_F[-1, 0]:.0f} F as printed, {rescued_F:.0f} F from zero"
+    f"{rls(clean, device, offset=False).capacitance_F[-1, 0]:.0f} F as printed,"
+    f" {rescued_F:.0f} F from zero"
 )
 
 # %% [markdown]
@@ -1151,9 +1401,11 @@ def with_gain_error(log: Log, gain: float) -> Log:
 
 
 # %% tags=["check"]
-fooled = sequel.monitor(with_gain_error(clean, 1.02), device)
+fooled = monitored(with_gain_error(clean, 1.02), device)
 assert np.isclose(fooled.capacitance_F[-1, 0], 1.02 * 380, rtol=5e-3)
-print(f"C = {fooled.capacitance_F[-1, 0]:.1f} ± {fooled.capacitance_sigma_F[-1, 0]:.1f} F")
+print(
+    f"C = {fooled.capacitance_F[-1, 0]:.1f} ± {fooled.capacitance_sigma_F[-1, 0]:.1f} F"
+)
 
 # %% [markdown]
 # ```{solution-end}
@@ -1172,16 +1424,21 @@ print(f"C = {fooled.capacitance_F[-1, 0]:.1f} ± {fooled.capacitance_sigma_F[-1,
 
 
 # %% tags=["solution"]
-def at_voltage(capacitance_F: Array, inner_V: Array, k: float, reference_V: float) -> Array:
+def at_voltage(
+    capacitance_F: Array, inner_V: Array, k: float, reference_V: float
+) -> Array:
     return capacitance_F + k * (reference_V - inner_V)
 
 
 # %% tags=["check"]
 assert at_voltage(np.array([22.0]), np.array([1.0]), 3.0, 2.0) == 25
 raw_F, later = tracks[example, "ukf"].capacitance_F[1:, 0], logs[example].time_s[1:] > 2
-referred_F = at_voltage(raw_F, inner_V, study.value("measured", example, "linear_c", "k"), 1.8)
+referred_F = at_voltage(
+    raw_F, inner_V, study.value("measured", example, "linear_c", "k"), 1.8
+)
 print(
-    f"Standard deviation: {raw_F[later].std():.2f} F as estimated, {referred_F[later].std():.2f} F referred to 1.8 V"
+    f"Standard deviation: {raw_F[later].std():.2f} F as estimated,"
+    f" {referred_F[later].std():.2f} F referred to 1.8 V"
 )
 
 # %% [markdown]
@@ -1195,15 +1452,27 @@ def rmse(case: str, method: str, short: str = "c") -> Array:
 
 
 def overall(method: str) -> float:
-    return float(np.mean([rmse(case, method, short) for case, short in product(CASES, QUANTITIES)]))
+    return float(
+        np.mean(
+            [rmse(case, method, short) for case, short in product(CASES, QUANTITIES)]
+        )
+    )
 
 
 for text, better, worse in [
     ("The UKF is more accurate than RLS", "ukf", "rls_from_zero"),
-    ("Fixed forgetting tracks better than adaptive", "rls_from_zero", "rls_adaptive_from_zero"),
+    (
+        "Fixed forgetting tracks better than adaptive",
+        "rls_from_zero",
+        "rls_adaptive_from_zero",
+    ),
 ]:
     pairs = [
-        (rmse(case, better, short), rmse(case, worse, short), rmse(case, "datasheet", short))
+        (
+            rmse(case, better, short),
+            rmse(case, worse, short),
+            rmse(case, "datasheet", short),
+        )
         for case, short in product(CASES, QUANTITIES)
     ]
     cases = [verdicts.gain(a, b) for a, b, _ in pairs]
@@ -1213,33 +1482,52 @@ for text, better, worse in [
         paper="in every case shown",
         rerun=f"{overall(better):.2g} against {overall(worse):.2g}",
         baseline=f"datasheet {overall('datasheet'):.0f}",
-        beats_baseline=verdicts.answer(a.mean() < naive.mean() for a, _, naive in pairs),
-        note=f"Holds for {cases.count(verdicts.Case.HOLDS)} of 12 errors, with the paper's own RLS, from 0 V. With an offset and a guard, fixed RLS scores {overall('rls_fixed'):.2g}.",
+        beats_baseline=verdicts.answer(
+            a.mean() < naive.mean() for a, _, naive in pairs
+        ),
+        note=(
+            f"Holds for {cases.count(verdicts.Case.HOLDS)} of 12 errors, with the"
+            " paper's own RLS, from 0 V. With an offset and a guard, fixed RLS scores"
+            f" {overall('rls_fixed'):.2g}."
+        ),
     )
 study.claim(
     "The adaptive factor gives a steadier estimate (RMSE of C, healthy device)",
     [
         verdicts.gain(
-            rmse("healthy", "rls_adaptive_from_zero", short), rmse("healthy", "rls_from_zero", short)
+            rmse("healthy", "rls_adaptive_from_zero", short),
+            rmse("healthy", "rls_from_zero", short),
         )
         for short in QUANTITIES
     ],
     paper="steadier",
-    rerun=f"{rmse('healthy', 'rls_adaptive_from_zero').mean():.2g} against {rmse('healthy', 'rls_from_zero').mean():.2g}",
+    rerun=(
+        f"{rmse('healthy', 'rls_adaptive_from_zero').mean():.2g} against"
+        f" {rmse('healthy', 'rls_from_zero').mean():.2g}"
+    ),
 )
 reached = [
     name
     for name in CONDITIONS
-    if verdicts.error(study.runs("conditions_fault", name, "ukf", "c_rmse_s2"), 1.5) is verdicts.Case.HOLDS
+    if verdicts.error(study.runs("conditions_fault", name, "ukf", "c_rmse_s2"), 1.5)
+    is verdicts.Case.HOLDS
 ]
 study.claim(
     "The UKF's capacitance error after an end-of-life fault",
     verdicts.NOT_TESTABLE,
     paper="about 1.5",
-    rerun=f"{rmse('s2_fault', 'ukf_smoothed').mean():.1f} smoothed, {rmse('s2_fault', 'ukf').mean():.1f} raw",
+    rerun=(
+        f"{rmse('s2_fault', 'ukf_smoothed').mean():.1f} smoothed,"
+        f" {rmse('s2_fault', 'ukf').mean():.1f} raw"
+    ),
     baseline=f"datasheet {rmse('s2_fault', 'datasheet').mean():.0f}",
-    beats_baseline=verdicts.answer([rmse("s2_fault", "ukf").mean() < rmse("s2_fault", "datasheet").mean()]),
-    note=f"It depends on the noise, profile and covariances, which we had to invent. Variants that reach it: {'; '.join(reached) or 'none that we tried'}.",
+    beats_baseline=verdicts.answer(
+        [rmse("s2_fault", "ukf").mean() < rmse("s2_fault", "datasheet").mean()]
+    ),
+    note=(
+        "It depends on the noise, profile and covariances, which we had to invent."
+        f" Variants that reach it: {'; '.join(reached) or 'none that we tried'}."
+    ),
 )
 delays_s = {
     method: [responses["s2_fault", method, f"{short}_delay"] for short in QUANTITIES]
@@ -1252,11 +1540,19 @@ if np.isfinite(list(delays_s.values())).all():
         paper="says so, with no figure",
         rerun="; ".join(
             f"{name} {by_ukf.mean():.1f} against {by_rls.mean():.1f} s"
-            for name, by_ukf, by_rls in zip(["ESR", "C"], *delays_s.values(), strict=True)
+            for name, by_ukf, by_rls in zip(
+                ["ESR", "C"], *delays_s.values(), strict=True
+            )
         ),
-        note="These are the delays from 10% to 90% of the step. For the ESR both wait for the next reversal, so the delay is set by a period that we had to invent. For C it turns on where in that period the fault falls.",
+        note=(
+            "These are the delays from 10% to 90% of the step. For the ESR both wait"
+            " for the next reversal, so the delay is set by a period that we had to"
+            " invent. For C it turns on where in that period the fault falls."
+        ),
     )
-cost_us = {method: ticks[method]["µs a step, one run"] for method in ("rls_fixed", "ukf")}
+cost_us = {
+    method: ticks[method]["µs a step, one run"] for method in ("rls_fixed", "ukf")
+}
 study.claim(
     "RLS costs less than the UKF",
     [verdicts.gain(cost_us["rls_fixed"], cost_us["ukf"])],
@@ -1268,10 +1564,14 @@ for case, method, short in product(["s2_ageing", "s2_fault"], METHODS, QUANTITIE
     study.quote(**{f"{case[3:]}_{method}_{short}": rmse(case, method, short).mean()})
 for method, metric in product(LOOKS, ["capacitance", "esr"]):
     gaps = [
-        study.value("measured", name, method, metric) / study.value("measured", name, "two_point", metric) - 1
+        study.value("measured", name, method, metric)
+        / study.value("measured", name, "two_point", metric)
+        - 1
         for name in logs
     ]
     study.quote(**{f"worst_{method}_{metric}": 100 * np.abs(gaps).max()})
 study.require(CASES, ["380F"], METHODS, ["c_rmse", "esr_rmse"])
-study.require(["measured"], logs, ["two_point", *BENCH, "improved"], ["capacitance", "esr"])
+study.require(
+    ["measured"], logs, ["two_point", *BENCH, "improved"], ["capacitance", "esr"]
+)
 study.finish()

@@ -1,5 +1,6 @@
 """The published edition: executed chapters and their results, kept in `book/`."""
 
+import json
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from battnb.paths import project_root
 from battnb.running import chapters
 from battnb.running.chapters import Chapter, tags
 from battnb.running.execution import tidied, without_colour
+from battnb.running.provenance import code_hash
 from battnb.running.runs import run
 from battnb.running.staging import replace_file
 from battnb.study import models
@@ -81,9 +83,16 @@ def _contents(cells: Sequence[NotebookNode]) -> list[tuple[str, str, list[str]]]
 
 
 def is_current(chapter: Chapter) -> bool:
-    """Is the published notebook, cell for cell, the source?"""
+    """Is the published notebook, cell for cell, the source, and are its numbers those of today's code?"""
     path = notebook_path(chapter.name)
-    return path.exists() and _contents(nbformat.read(path, 4).cells) == _contents(chapter.notebook().cells)
+    same = path.exists() and _contents(nbformat.read(path, 4).cells) == _contents(chapter.notebook().cells)
+    return same and _has_current_numbers(chapter)
+
+
+def _has_current_numbers(chapter: Chapter) -> bool:
+    """Was it published with today's cells, imported methods, loaders and scoring?"""
+    path = results_path(chapter.name, ".json")
+    return path.exists() and json.loads(path.read_bytes()).get("code") == code_hash(chapter)
 
 
 def _refresh_prose(chapter: Chapter) -> None:

@@ -8,26 +8,60 @@ import sys
 import tempfile
 from pathlib import Path
 
-from battnb.errors import ChapterError
+from battnb.errors import ChapterError, InputError
 from battnb.paths import project_root
 from battnb.publishing.reruns import rerun_all
 from battnb.running.execution import without_colour
 from battnb.running.staging import staged_folder
+from battnb.study import markup
 from battnb.workers.orphans import python_command
+
+_LIST = ".battnb-files"
 
 
 def build(
     out: Path, quick: bool = False, simulated: bool = False, rerun: bool = True, scheduler: str | None = None
 ) -> Path:
     """Rerun every chapter and render the site, with the reruns in `reruns/`. Returns the front page."""
-    with staged_folder(out, marker=".buildinfo") as site:
+    with staged_folder(out, marker=".buildinfo", check=_refuse_others_files) as site:
         reruns = site / "reruns"
         if rerun:
             rerun_all(reruns, out / "reruns", quick, simulated, scheduler)
         elif (out / "reruns").is_dir():
             shutil.copytree(out / "reruns", reruns)
         render(site, reruns)
+        _keep_added_files(out.expanduser(), site)
     return out / "index.html"
+
+
+def _files(folder: Path) -> set[str]:
+    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if not path.is_dir()}
+
+
+def _listed(site: Path) -> set[str] | None:
+    """The files that its build wrote. Released sites have no such list."""
+    try:
+        return {*(site / _LIST).read_text(encoding="utf-8").splitlines(), _LIST}
+    except FileNotFoundError:
+        return None
+
+
+def _refuse_others_files(old: Path, new: Path) -> None:
+    ours = _listed(old)
+    # Every site that Sphinx builds has the marker.
+    if ours is None and any(old.iterdir()) and not (old / "_static" / markup.STYLE_SHEET.name).exists():
+        raise InputError(f"{old} holds files that battnb did not write; choose a new or empty folder")
+    if ours and (clashes := (_files(old) - ours) & (_listed(new) or set())):
+        raise InputError(f"{old / min(clashes)} was not written by a build, so it is not replaced")
+
+
+def _keep_added_files(old: Path, new: Path) -> None:
+    """Such as the CNAME that a host wants. Without a list, those that the new site lacks."""
+    written = _files(new)
+    (new / _LIST).write_text("\n".join(sorted(written)), encoding="utf-8")
+    for name in _files(old) - (_listed(old) or set()) - written:
+        (new / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy2(old / name, new / name, follow_symlinks=False)
 
 
 def render(site: Path, reruns: Path) -> None:

@@ -1,8 +1,9 @@
 """Rerunning chapters in full, and comparing their results with the published edition."""
 
+import json
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,7 @@ def verify(names: Sequence[str] = (), scheduler: str | None = None) -> None:
         with tempfile.TemporaryDirectory() as scratch:
             done = run(chapter.name, out=Path(scratch, chapter.name), scheduler=scheduler)
             rerun, left_out = done.results, list(done.record.get("left_out", {}))
+            claims = done.record["claims"]
             ships = models.FILE in done.record.get("files", [])
             of_model = _model_differences(chapter.name, done.folder) if ships else []
         if left_out:
@@ -47,7 +49,8 @@ def verify(names: Sequence[str] = (), scheduler: str | None = None) -> None:
         found = differences(
             published, rerun, *(chapter.header.get(kind, []) for kind in ("trained", "iterative"))
         )
-        found += of_model
+        recorded = json.loads(edition.results_path(chapter.name, ".json").read_bytes())
+        found += of_model + verdict_differences(recorded["claims"], claims)
         for line in found or [f"all {len(published)} rows agree" + ", and so does the shipped model" * ships]:
             print(f"{chapter.name}: {line}")
         sys.stdout.flush()
@@ -55,6 +58,21 @@ def verify(names: Sequence[str] = (), scheduler: str | None = None) -> None:
             failed.append(chapter.name)
     if failed:
         raise ChapterError(f"the rerun differs from the published edition in {', '.join(failed)}")
+
+
+def verdict_differences(
+    published: Sequence[Mapping[str, str]], rerun: Sequence[Mapping[str, str]]
+) -> list[str]:
+    """One line for each claim that is judged otherwise, or that fares otherwise against its baseline."""
+    before, after = ({each["claim"]: each for each in side} for side in (published, rerun))
+    lines = []
+    for claim in before | after:
+        for name, words in {"verdict": "has the verdict", "beats_baseline": "beats its baseline:"}.items():
+            old, new = (side[claim][name] if claim in side else "(absent)" for side in (before, after))
+            if old != new:
+                lines.append(f"the claim {claim!r} {words} {new}, published {old}")
+                break
+    return lines
 
 
 def _model_differences(chapter: str, folder: Path) -> list[str]:

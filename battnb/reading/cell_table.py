@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from battnb.errors import InputError
-from battnb.reading import cells, formats, numbers
-from battnb.reading.folders import blaming
+from battnb.reading import cells, formats, frames, numbers
+from battnb.reading.folders import Place, blaming
 from battnb.reading.options import Options
 from battnb.reading.table import Table
 
@@ -24,15 +24,17 @@ COLUMNS = {
 }
 
 
-def read_cell_table(path: str | os.PathLike[str], units: Mapping[str, str] | None = None) -> pd.DataFrame:
+def read_cell_table(path: Place, units: Mapping[str, str] | None = None) -> pd.DataFrame:
     """The open-circuit voltage and a circuit of two RC pairs, in rising order of state of charge.
 
     `units` maps soc, ocv, r0, r1, r2, c1 or c2 to a unit, where the header gives none.
     """
-    file, roles = Path(os.path.expanduser(path)), list(COLUMNS)
+    roles, is_frame = list(COLUMNS), isinstance(path, pd.DataFrame)
+    file = Path("cell" if is_frame else os.path.expanduser(path))
     options = Options.checked(None, units, None, roles)
     with blaming(file):
-        table = Table(cells.data_sheets(formats.sources(file), roles, options, len, len(roles)), options)
+        sources = [frames.source(path)] if is_frame else formats.sources(file)
+        table = Table(cells.data_sheets(sources, roles, options, len, len(roles)), options)
         if lacking := [role.upper() for role in roles if role not in table.found]:
             raise InputError(f"found no column of {', '.join(lacking)}; {table.listing()}")
         table.load([table.column(role) for role in roles])

@@ -6,10 +6,10 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from battnb.errors import InputError
+from battnb.errors import InputError, NoData
 from battnb.reading import blocks, timeline, vocabulary
 from battnb.reading.options import Options
-from battnb.reading.records import NoData, printable
+from battnb.reading.records import printable
 from battnb.reading.sheets import Sheet, continuation, find_sheet
 from battnb.reading.sources import Source
 from battnb.reading.table import Table

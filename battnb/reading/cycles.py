@@ -225,6 +225,10 @@ def _from_summary(summary: Capacities) -> Tables:
     cycles["kind"] = kinds.settled(cycles, notes)
     cycles["capacity_Ah"] = leaps.without_leaps(cycles, notes)
     cycles["capacity_Ah"] = leaps.without_dips(cycles, notes)
+    # A cell that has just died looks like a run of bad readings, so a forecast must see them.
+    set_aside_Ah = rows["capacity_Ah"].where(cycles["capacity_Ah"].isna())
+    if set_aside_Ah.notna().any():
+        cycles["set_aside_Ah"] = set_aside_Ah
     cell = _cell(_rated_Ah(cycles), np.nan, np.nan)
     if summary.per_gram:
         cell["per_gram"] = True

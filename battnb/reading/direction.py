@@ -51,6 +51,8 @@ def charge_positive(
         agreement, witness = _voltage_agreement(logged, voltage_V, held), "the voltage's response"
         if one_signed and not held:
             agreement = _after_heavy_start(current_A, voltage_V, flowing) or agreement
+    if abs(agreement) < 0.4 and table.column("current").name == "current_A":
+        agreement, witness = 1.0, "the column's name, which is the book's own"
     if abs(agreement) < 0.4:
         raise InputError(
             "cannot tell whether positive current charges or discharges; "

@@ -1,4 +1,4 @@
-"""The reader's pipeline, from paths to one set of tables."""
+"""The reader's pipeline, from paths or DataFrames to one set of tables."""
 
 import os
 import tempfile
@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from battnb.reading import cycles, folders, formats, joining, witness
-from battnb.reading.folders import File, Group, Paths, blaming
+from battnb.errors import NoData
+from battnb.reading import cycles, folders, formats, frames, joining, witness
+from battnb.reading.folders import File, Frame, Group, Paths, Refusals, blaming
 from battnb.reading.options import Options
-from battnb.reading.records import NoData, Reading, printable
+from battnb.reading.records import Reading, printable
 from battnb.tables import Tables
 
 
@@ -24,16 +25,18 @@ def read(
     sign: str | None = None,
     current: str | float | None = None,
     join: bool = False,
+    keep_going: bool = False,
 ) -> Tables:
     """The book's tables from cycler exports, logs or summaries.
 
+    Give a path, a DataFrame, a list of either, or a dict of them by cell. A lone DataFrame is named "cell".
     `columns` and `units` map a role, such as "current", to its column and its unit. `sign` is
     "charge-positive" or "discharge-positive". They are needed only where a file leaves these in doubt.
     `current`, as in "1mA", stands in for a missing column. `join` takes the files as one cell's life.
+    With `keep_going`, a cell that cannot be read is named in a warning, unless none is left.
     """
-    readings, skipped = read_cells(
-        path_or_paths, Options.checked(columns, units, sign, current=current, join=join)
-    )
+    options = Options.checked(columns, units, sign, current=current, join=join)
+    readings, skipped = read_cells(path_or_paths, options, keep_going)
     names = list(readings)
     parts = [reading.tables for reading in readings.values()]
     samples = [part.samples.drop(columns="cell") for part in parts]
@@ -47,62 +50,90 @@ def read(
     return Tables.of(every, rows, cells, "user", skipped + joined_notes(readings))
 
 
-def read_cells(path_or_paths: Paths, options: Options) -> tuple[dict[str, Reading], list[str]]:
+def read_cells(
+    path_or_paths: Paths, options: Options, keep_going: bool = False
+) -> tuple[dict[str, Reading], list[str]]:
     """Each cell by its name, and notes on the files as a whole."""
+    refusals = Refusals(keep_going)
+    read_in: list[tuple[Group, list[Reading]]] = []
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        groups, notes = folders.gather(path_or_paths, Path(scratch))
-        read_in = [_read_group(group, options, notes) for group in groups]
-    originals = set(map(id, joining.without_copies([each for parts in read_in for each in parts], notes)))
-    finished = []
-    for group, parts in zip(groups, read_in, strict=True):
+        # A life that lacks one of its files would be wrong, so it is read whole or not at all.
+        groups, notes = folders.gather(
+            path_or_paths, Path(scratch), Refusals(False) if options.join else refusals
+        )
+        for group in groups:
+            with refusals.noted():
+                own = Refusals(False) if options.join or group.one_cell else refusals
+                read_in.append((group, _read_group(group, options, notes, own)))
+    everything = [each for _, parts in read_in for each in parts]
+    originals = set(map(id, joining.without_copies(everything, notes)))
+    finished: list[Reading] = []
+    for group, parts in read_in:
         parts = [each for each in parts if id(each) in originals]
-        lives = _lives(group, parts) if options.join or group.one_cell else parts
-        own = [_tabled(each) for each in lives]
-        if lives is parts and joining.look_like_one_life(parts, own):
-            names = ", ".join(each.name for each in parts[:4]) + " and more" * (len(parts) > 4)
-            notes.append(
-                f"Warning: {names} look like one cell's life. If so, give --join (in Python, join=True)."
-            )
-        finished += own
+        with refusals.noted():
+            finished += _finished(group, parts, options.join or group.one_cell, notes, refusals)
+    if refusals and not finished:
+        raise refusals[0]
+    notes += [f"Warning: left out {error}." for error in refusals]
     return _named(finished, notes), notes
 
 
-def _read_group(group: Group, options: Options, notes: list[str]) -> list[Reading]:
+def _read_group(group: Group, options: Options, notes: list[str], refusals: Refusals) -> list[Reading]:
     readings, empty = [], []
     for file in group.files:
-        try:
-            readings += _examined(file, options)
-        except NoData as error:
-            empty.append(error)
-    if empty and not (readings and group.name):  # a file that was named singly must be read
+        with refusals.noted():
+            try:
+                readings += _examined(file, options)
+            except NoData as error:
+                if not group.name:  # a file that was named singly must be read
+                    raise
+                empty.append(error)
+    if empty and not readings:
         raise empty[0]
     notes += [f"Warning: passed over {error}." for error in empty]
     return readings
 
 
-def _examined(file: File, options: Options) -> list[Reading]:
-    with blaming(file.shown, file.path):
-        stem = printable(file.shown.stem)
-        return [
-            replace(witness.examine(each, options), name="_".join(filter(None, [stem, each.label])))
-            for each in formats.read_file(file.path, options)
-        ]
+def _examined(file: File | Frame, options: Options) -> list[Reading]:
+    if isinstance(file, Frame):
+        with blaming(file.name):
+            found = [
+                witness.examine(each, options)
+                for each in formats.read_sources([frames.source(file.rows)], options)
+            ]
+    else:
+        with blaming(file.shown, file.path):
+            found = [witness.examine(each, options) for each in formats.read_file(file.path, options)]
+    # A lone DataFrame has no name of its own, so the cells in it keep theirs.
+    nameless = isinstance(file, Frame) and file.name == "cell" and len(found) > 1
+    stem = "" if nameless else file.name
+    return [replace(each, name="_".join(filter(None, [stem, each.label]))) for each in found]
+
+
+def _finished(
+    group: Group, parts: list[Reading], join: bool, notes: list[str], refusals: Refusals
+) -> list[Reading]:
+    finished = []
+    for each in _lives(group, parts) if join else parts:
+        with refusals.noted(), blaming(each.name):
+            finished.append(cycles.tabled(each))
+    if not join and len(finished) == len(parts) and joining.look_like_one_life(parts, finished):
+        names = ", ".join(each.name for each in parts[:4]) + " and more" * (len(parts) > 4)
+        notes.append(
+            f"Warning: {names} look like one cell's life. If so, give --join (in Python, join=True)."
+        )
+    return finished
 
 
 def _lives(group: Group, parts: list[Reading]) -> list[Reading]:
     """Files are joined cell by cell. The sheets of a single file are joined to each other."""
-    stems = [printable(file.shown.stem) for file in group.files]
+    stems = [file.name for file in group.files]
     name = printable(group.name) or os.path.commonprefix(stems).rstrip("_-. ") or stems[0]
     cells: dict[str, list[Reading]] = {}
     for part in parts:
         cells.setdefault(part.label if len(stems) > 1 else "", []).append(part)
     with blaming(name):
         return [joining.joined(own, "_".join(filter(None, [name, label]))) for label, own in cells.items()]
-
-
-def _tabled(reading: Reading) -> Reading:
-    with blaming(reading.name):
-        return cycles.tabled(reading)
 
 
 def _named(readings: list[Reading], notes: list[str]) -> dict[str, Reading]:

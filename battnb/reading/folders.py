@@ -2,17 +2,21 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
+from typing import Any, TypeAlias
+
+import pandas as pd
 
 from battnb.errors import InputError, cause
 from battnb.reading import archives
 from battnb.reading.records import printable
 from battnb.reading.sources import vendor_of
 
-Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+Place: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Paths: TypeAlias = Place | Iterable[Place] | Mapping[Any, Place]
 
 _NOT_DATA = re.compile(
     r"(readme|licen[cs]e|notes\b|thumbs\.db|desktop\.ini).*"
@@ -26,11 +30,22 @@ _HIDDEN = (".", "~$", "__MACOSX")
 class File:
     path: Path  # where its bytes are
     shown: PurePath  # what the user calls it, which differs inside an archive
+    key: str = ""  # its name in a dict
+
+    @property
+    def name(self) -> str:
+        return self.key or printable(self.shown.stem)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    rows: pd.DataFrame
+    name: str
 
 
 @dataclass
 class Group:
-    files: list[File] = field(default_factory=list)
+    files: list[File | Frame] = field(default_factory=list)
     name: str = ""  # of the folder or archive that holds them
     one_cell: bool = False
 
@@ -46,27 +61,75 @@ def blaming(path: PurePath | str, actual: Path | None = None) -> Iterator[None]:
         raise InputError(printable(f"{path}: {cause(error)}")) from None
 
 
-def gather(path_or_paths: Paths, scratch: Path) -> tuple[list[Group], list[str]]:
-    """A group for each folder, one for the files named singly, and notes on what was passed over."""
-    given = [path_or_paths] if isinstance(path_or_paths, str | os.PathLike) else list(path_or_paths)
+class Refusals(list[InputError]):
+    """With `keep_going`, collects the errors of single files. Without, lets the first one through."""
+
+    def __init__(self, keep_going: bool) -> None:
+        self.keep_going = keep_going
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if not self.keep_going:
+                raise
+            self.append(error)
+
+
+def named(data: Paths) -> list[tuple[str, Place]]:
+    """Each file, folder or DataFrame, with the name that it was given. A DataFrame always gets one."""
+    if isinstance(data, Mapping):
+        given = [(printable(str(name)) or "cell", each) for name, each in data.items()]
+    else:
+        several = isinstance(data, Iterable) and not isinstance(data, str | bytes | pd.DataFrame | pd.Series)
+        places: list[Any] = list(data) if several else [data]  # type: ignore[arg-type]
+        names = ["cell"] if len(places) == 1 else [f"cell_{n + 1}" for n in range(len(places))]
+        given = [
+            (name if isinstance(each, pd.DataFrame) else "", each)
+            for name, each in zip(names, places, strict=True)
+        ]
     if not given:
         raise InputError("no file was given")
+    for _, each in given:
+        if not isinstance(each, str | os.PathLike | pd.DataFrame):
+            raise InputError(
+                f"cannot read a {type(each).__name__}; give a path, a DataFrame, or a list or dict of them"
+            )
+    return given
+
+
+def gather(data: Paths, scratch: Path, refusals: Refusals) -> tuple[list[Group], list[str]]:
+    """A group for each folder, one for all that is named singly, and notes on what was passed over."""
     loose, notes = Group(), list[str]()
     groups: list[Group] = []
-    for path in (Path(os.path.expanduser(each)) for each in given):
-        with blaming(path):
-            if path.is_dir():
-                inside: dict[PurePath, Path] = {each.relative_to(path): each for each in _listing(path)}
-                groups += _groups(inside, path, Path(os.path.abspath(path)).name, scratch, notes)
-            elif (members := archives.unpacked(path, scratch)) and len(members) > 1:
-                groups += _groups(dict(members.items()), path, path.stem, scratch, notes)
-            else:
-                groups += [] if loose.files else [loose]
-                loose.files += _files(members, path) if members is not None else [File(path, path)]
+    for key, given in named(data):
+        found: list[File | Frame] = []
+        if isinstance(given, pd.DataFrame):
+            found.append(Frame(given, key))
+        else:
+            path = Path(os.path.expanduser(given))
+            with refusals.noted(), blaming(path):
+                if path.is_dir():
+                    inside: dict[PurePath, Path] = {each.relative_to(path): each for each in _listing(path)}
+                    name = key or Path(os.path.abspath(path)).name
+                    groups += _groups(inside, path, name, scratch, notes, refusals)
+                elif (members := archives.unpacked(path, scratch)) and len(members) > 1:
+                    groups += _groups(dict(members.items()), path, key or path.stem, scratch, notes, refusals)
+                else:
+                    files = _files(members, path) if members is not None else [File(path, path)]
+                    found += [replace(file, key=key) for file in files]
+        if found and not loose.files:
+            groups.append(loose)
+        loose.files += found
     # The same file twice would put one cell on both sides of a held-out test.
     seen: dict[str, File] = {}
     for group in groups:
-        group.files = [f for f in group.files if seen.setdefault(os.path.realpath(f.path), f) is f]
+        group.files = [
+            each
+            for each in group.files
+            if isinstance(each, Frame) or seen.setdefault(os.path.realpath(each.path), each) is each
+        ]
     return [group for group in groups if group.files], notes
 
 
@@ -79,7 +142,7 @@ def _listing(folder: Path) -> Iterator[Path]:
 
 
 def _groups(
-    inside: dict[PurePath, Path], home: Path, name: str, scratch: Path, notes: list[str]
+    inside: dict[PurePath, Path], home: Path, name: str, scratch: Path, notes: list[str], refusals: Refusals
 ) -> list[Group]:
     visible = [each for each in inside if not _is_hidden(each)]
     data = [each for each in visible if inside[each].is_file() and not _NOT_DATA.fullmatch(each.name)]
@@ -94,10 +157,11 @@ def _groups(
     groups: dict[PurePath, Group] = {}
     for each in sorted(data, key=_natural_order):
         own = Group(name=each.parent.name or name, one_cell=several and bool(each.parent.name))
-        with blaming(each.as_posix()):
+        # A life that lacks one of its files would be wrong, so there a bad one stops the reading.
+        with nullcontext() if own.one_cell else refusals.noted(), blaming(each.as_posix()):
             members = archives.unpacked(inside[each], scratch)
             found = [File(inside[each], home / each)] if members is None else _files(members, home / each)
-        groups.setdefault(each.parent, own).files += found
+            groups.setdefault(each.parent, own).files += found
     return list(groups.values())
 
 

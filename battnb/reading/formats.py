@@ -39,7 +39,10 @@ def read_file(path: Path, options: Options) -> list[Reading]:
 
         check_size(path.stat().st_size, "supercapacitor")
         return [Reading(supercap.read_csv(path), "supercapacitor discharge", sign="The load is I_dc.")]
-    everything = sources(path)
+    return read_sources(sources(path), options)
+
+
+def read_sources(everything: list[Source], options: Options) -> list[Reading]:
     sheets = cells.data_sheets(everything, vocabulary.LOG_ROLES, options, _merit, _LOG)
     names = ", ".join(repr(sheet.source.sheet) for sheet in sheets)
     notes = (f"Of {len(everything)} sheets, read {names}.",) * (len(everything) > 1)

@@ -4,16 +4,15 @@ import logging
 import warnings
 import zipfile
 from collections.abc import Callable
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from battnb.errors import InputError
-from battnb.reading.sources import ZIP, Source, check_size, text_blocks, vendor_of
+from battnb.reading import frames
+from battnb.reading.sources import ZIP, Source, check_size, vendor_of
 
 
 def source(path: Path, head: bytes) -> Source | None:
@@ -38,7 +37,7 @@ def source(path: Path, head: bytes) -> Source | None:
                 ) from None
             try:
                 with warnings.catch_warnings(action="ignore"):  # they are for the library's authors
-                    frame = _plain(read(library, path))
+                    return frames.source(read(library, path))
             except InputError:
                 raise
             except Exception as error:  # each library raises its own kinds
@@ -46,7 +45,6 @@ def source(path: Path, head: bytes) -> Source | None:
                     f"it is damaged, or {package} does not know its version ({type(error).__name__}); "
                     f"open it in {vendor_of(path) or 'the program that wrote it'} and export it as CSV"
                 ) from None
-            return Source("", partial(text_blocks, frame.head(300).to_csv(sep="\t", index=False)), frame)
     return None
 
 
@@ -84,19 +82,4 @@ def _mpr(library: Any, path: Path) -> pd.DataFrame:
 def _parquet(library: Any, path: Path) -> pd.DataFrame:
     with library.ParquetFile(path) as file:
         check_size(8 * file.metadata.num_rows * file.metadata.num_columns, "instrument")
-        frame = file.read().to_pandas()
-    return frame.reset_index(drop=frame.index.name is None)
-
-
-def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """Numbers as floats, moments and durations as seconds, and the rest as text."""
-    columns = {}
-    for title, column in frame.items():
-        name = " ".join(str(title).split())
-        if column.dtype.kind == "M":
-            column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
-        if column.dtype.kind == "m":
-            name, column = f"{name} (s)", column.dt.total_seconds()
-        numeric = column.dtype.kind in "fiu"
-        columns[name] = column.to_numpy(float, na_value=np.nan) if numeric else column.to_numpy(object)
-    return pd.DataFrame(columns, copy=False)
+        return file.read().to_pandas()

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from battnb.errors import InputError
+from battnb.errors import InputError, NoData
 from battnb.reading import direction, timeline, vocabulary
 from battnb.reading.numbers import scaled, take
-from battnb.reading.records import Log, NoData, run_starts, signs_of
+from battnb.reading.records import Log, lost_ending, run_starts, signs_of
 from battnb.reading.table import Needs, Table
 
 
@@ -166,6 +166,9 @@ def _usable(table: Table, **signals: np.ndarray) -> np.ndarray:
                 raise InputError(f"in most rows {fault}; it needs bare numbers, or --column {role}=NAME")
     if np.count_nonzero(usable) < 2:
         raise NoData("it has fewer than two rows with a time, a voltage and a current")
+    if not (usable[-1] or table.label):  # beside a longer life, a short one ends in empty fields
+        timed = np.isfinite(signals["time"][np.flatnonzero(usable)[-1] + 1 :])
+        table.notes += lost_ending(int(timed.sum()), "their voltage or current is missing or unreadable")
     return np.arange(len(usable), dtype="int32") if usable.all() else np.flatnonzero(usable)
 
 

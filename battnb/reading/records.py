@@ -10,15 +10,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from battnb.errors import InputError
 from battnb.tables import Tables
 
 SEVERAL_CELLS = "If these are several cells, name the column that tells them apart with --column cell=NAME."
 _NONE = np.empty(0, int)
-
-
-class NoData(InputError):
-    """The file holds nothing to read, and so need not stop the reading of those beside it."""
 
 
 @dataclass(frozen=True)
@@ -150,6 +145,16 @@ def signs_of(current_A: np.ndarray, floor: float = 0.002) -> np.ndarray:
 def run_starts(values: np.ndarray) -> np.ndarray:
     """Where each run of equal values begins."""
     return np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
+
+
+def lost_ending(rows: int, fault: str) -> list[str]:
+    """A warning, if rows were dropped from the end of a log. A single one is often just cut off."""
+    if rows < 2:
+        return []
+    return [
+        f"Warning: the last {rows} rows were dropped, because {fault}. If the cell failed there, "
+        "what is said of the earlier rows no longer holds."
+    ]
 
 
 def counted(count: int, noun: str) -> str:

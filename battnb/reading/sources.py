@@ -8,8 +8,7 @@ from pathlib import Path, PurePath
 import pandas as pd
 
 from battnb.datasets.text import encoding_of
-from battnb.errors import InputError
-from battnb.reading.records import NoData
+from battnb.errors import InputError, NoData
 
 ZIP = b"PK\x03\x04"
 LIMITS_MB = {

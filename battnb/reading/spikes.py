@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from battnb.reading.records import Log, sampled
+from battnb.reading.records import Log, lost_ending, sampled
 
 
-def without_spikes(log: Log, dropped: dict[str, int]) -> Log:
+def without_spikes(log: Log, dropped: dict[str, int], notes: list[str]) -> Log:
     wild = np.union1d(wild_voltages(log.voltage_V), _wild_currents(log))
     if not len(wild):
         return log
-    dropped["they hold a voltage or current that no cell could give"] = len(wild)
-    return log.only(np.delete(np.arange(len(log.time_s)), wild))
+    fault = "they hold a voltage or current that no cell could give"
+    dropped[fault] = len(wild)
+    kept = np.delete(np.arange(len(log.time_s)), wild)
+    notes += lost_ending(int((wild > kept.max(initial=-1)).sum()), fault)
+    return log.only(kept)
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:

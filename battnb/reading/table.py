@@ -8,10 +8,9 @@ from copy import copy
 import numpy as np
 import pandas as pd
 
-from battnb.errors import InputError
+from battnb.errors import InputError, NoData
 from battnb.reading import numbers, vocabulary
 from battnb.reading.options import Options
-from battnb.reading.records import NoData
 from battnb.reading.sheets import Sheet
 from battnb.reading.vocabulary import Column, Found
 

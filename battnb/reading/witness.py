@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from battnb.errors import InputError
-from battnb.reading import counters, gaps, leaps, spikes, totals
+from battnb.reading import counters, gaps, leaps, spikes, thermometers, totals
 from battnb.reading.clocks import DAY_S
 from battnb.reading.counters import Counter
 from battnb.reading.options import Options
@@ -45,7 +45,8 @@ def examine(reading: Reading, options: Options) -> Reading:
     dropped = dict(reading.dropped)
     content = reading.content
     if isinstance(content, Log):
-        content = _sound_voltage(spikes.without_spikes(content, dropped), options, notes)
+        content = _sound_voltage(spikes.without_spikes(content, dropped, notes), options, notes)
+        content = thermometers.without_failures(content, notes)
         content = _reconciled(content, reading, options, notes)
         notes += _unexplained(content)
     elif isinstance(content, Capacities):

@@ -1,20 +1,17 @@
-"""Finding chapters by their files, and loading their methods."""
+"""Finding chapters by their files."""
 
-import linecache
-import re
-import sys
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-import cloudpickle
 import jupytext
 from nbformat import NotebookNode
 
-from battnb.errors import ChapterError, InputError
+from battnb.errors import InputError
+from battnb.errors import remedy as remedy
+from battnb.library import methods as methods
 from battnb.paths import project_root
 
 
@@ -86,58 +83,3 @@ def find(name: str) -> Chapter:
 
 def tags(cell: NotebookNode) -> list[str]:
     return list(cell.metadata.get("tags", []))
-
-
-def remedy(message: str) -> str:
-    """One line for a fault of the machine's set-up that a library reports in a page of text."""
-    if re.search(r"libg?omp", message):
-        return "xgboost cannot load OpenMP; on macOS run `brew install libomp`, on Linux install libgomp"
-    return ""
-
-
-def methods(chapter: str) -> Any:
-    """A chapter's cells tagged `method`, as a module, without running its experiments.
-
-    A released name that has left the chapter is found, on first access, in its namesake in `retired/`.
-    """
-    module = _load(find(chapter), chapter)
-    module.__dict__["__getattr__"] = partial(_retired, chapter)
-    return module
-
-
-def _retired(chapter: str, name: str) -> Any:
-    path = project_root() / "notebooks" / "retired" / f"{chapter}.py"
-    # Libraries probe modules for all sorts of names, and that must not load other chapters.
-    if (
-        not name.startswith("_")
-        and path.exists()
-        and re.search(rf"\b{re.escape(name)}\b", path.read_text("utf-8"))
-    ):
-        offered = vars(_load(Chapter(path), f"retired_{chapter}"))
-        if name in offered:
-            setattr(sys.modules[f"battnb_methods_{chapter}"], name, offered[name])
-            return offered[name]
-    raise AttributeError(f"the chapter {chapter} has no method {name!r}")
-
-
-def _load(source: Chapter, chapter: str) -> ModuleType:
-    cells = source.notebook().cells
-    code = "\n\n\n".join(cell.source for cell in cells if "method" in tags(cell)) + "\n"
-    name, filename = f"battnb_methods_{chapter}", f"{chapter} (method cells)"
-    loaded = sys.modules.get(name)
-    if loaded is not None and loaded.__source__ == code:
-        return loaded
-    # Tracebacks and `inspect.getsource` read from linecache; dataclasses look in sys.modules.
-    linecache.cache[filename] = (len(code), None, code.splitlines(keepends=True), filename)
-    module = sys.modules[name] = ModuleType(name)
-    try:
-        exec(compile(code, filename, "exec"), module.__dict__)
-    except BaseException as error:
-        del sys.modules[name]
-        if advice := remedy(str(error)):
-            raise ChapterError(f"{chapter}: {advice}") from None
-        raise
-    module.__dict__["__source__"] = code
-    # No worker can import this module, so its code has to travel with each job.
-    cloudpickle.register_pickle_by_value(module)
-    return module

@@ -1,11 +1,12 @@
 """Executing a chapter with papermill, in this interpreter."""
 
+import errno
 import logging
-import os
 import re
 import sys
 import tempfile
 import threading
+import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -17,17 +18,27 @@ import papermill
 import psutil
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_client.provisioning import LocalProvisioner
 from nbformat import NotebookNode
 
-from battnb.errors import ChapterError, InputError
+from battnb.errors import ChapterError, InputError, remedy, what_to_install
 from battnb.paths import data_home, project_root
-from battnb.running.chapters import Chapter, remedy, tags
+from battnb.running import standby
+from battnb.running.chapters import Chapter, tags
 from battnb.workers.orphans import python_command
 
 KERNELSPEC = {"name": "python3", "display_name": "Python 3", "language": "python"}
 LAUNCH = "__import__('runpy').run_module('ipykernel_launcher', run_name='__main__')"
-# After a kernel is killed, joblib frees what its workers shared, and would warn of that in the terminal.
-CLEAN_UP = "ignore:resource_tracker:UserWarning"
+CLEAN_UP = standby.CLEAN_UP
+
+
+class _Provisioner(LocalProvisioner):
+    async def launch_kernel(self, cmd: list[str], **options: Any) -> Any:
+        process = standby.as_kernel(cmd[cmd.index("-f") :], options["env"], str(options["cwd"]))
+        if process is None:
+            return await super().launch_kernel(cmd, **options)
+        self.process, self.pid, self.pgid = process, process.pid, process.pid
+        return self.connection_info
 
 
 class ThisInterpreter(AsyncKernelManager):
@@ -36,7 +47,6 @@ class ThisInterpreter(AsyncKernelManager):
     @property
     def kernel_spec(self) -> KernelSpec:
         launch = [*python_command(LAUNCH), "-f", "{connection_file}"]
-        # At ERROR, the kernel may log the interrupt that is part of its ordinary shutdown.
         options = ["--log-level=CRITICAL", "--HistoryManager.enabled=False"]
         return KernelSpec(argv=[*launch, *options], **KERNELSPEC)
 
@@ -58,17 +68,25 @@ def execute(
         source = Path(scratch, "source.ipynb")
         nbformat.write(notebook, source)
         places = {"BATTNB_RUN_DIR": folder, "BATTNB_DATA": data_home(), "BATTNB_PROJECT": project_root()}
-        environment = os.environ | {name: str(path) for name, path in places.items()}
+        environment = standby.kernel_environment() | {name: str(path) for name, path in places.items()}
         environment |= variables or {}
-        environment.pop("MPLBACKEND", None)
-        environment["PYTHONWARNINGS"] = ",".join(filter(None, [os.environ.get("PYTHONWARNINGS"), CLEAN_UP]))
         kernels: list[psutil.Process] = []
 
         class Manager(ThisInterpreter):
             async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+                self.kernel_id = str(uuid.uuid4())
+                self.provisioner = _Provisioner(
+                    kernel_id=self.kernel_id, kernel_spec=self.kernel_spec, parent=self
+                )
                 await super().start_kernel(**options | {"env": environment, "cwd": scratch})
                 with suppress(psutil.NoSuchProcess):
                     kernels.append(psutil.Process(self.provisioner.pid))  # type: ignore[union-attr]
+
+            async def shutdown_kernel(self, now: bool = False, restart: bool = False) -> None:
+                # Its files are written by now. Asked politely, ipykernel often hangs for three seconds.
+                with suppress(psutil.NoSuchProcess):
+                    kernels[-1].kill()  # its workers follow by themselves
+                await self.provisioner.wait()  # type: ignore[union-attr]
 
         logging.getLogger("papermill").setLevel(logging.CRITICAL)  # its errors come back as exceptions
         # In a thread, because papermill swallows an interrupt or lets it break its event loop.
@@ -81,7 +99,7 @@ def execute(
                 parameters=parameters,
                 kernel_manager_class=Manager,
                 request_save_on_cell_execute=False,
-                progress_bar={"desc": chapter.name, "mininterval": 0.2 if sys.stderr.isatty() else 30},
+                progress_bar={"desc": chapter.name} | _progress_style(),
             )
             try:
                 while wait([running], 0.1).not_done:
@@ -92,13 +110,18 @@ def execute(
                     with suppress(psutil.NoSuchProcess, KeyboardInterrupt):
                         wait([running], 0.1)
                         for kernel in kernels:
-                            kernel.kill()  # its workers follow by themselves
+                            kernel.kill()
         try:
             return tidied(running.result())
         except papermill.PapermillExecutionError as error:
             raise _explain(chapter, error) from None
         except RuntimeError as error:  # nbclient's DeadKernelError, or a kernel that never started
             raise ChapterError(f"{chapter.name}: the kernel stopped: {without_colour(str(error))}") from None
+
+
+def _progress_style() -> dict[str, Any]:
+    """A terminal's bar is wiped, and a log gets none for a short run, so that a refusal is one line."""
+    return {"mininterval": 0.2, "leave": False} if sys.stderr.isatty() else {"mininterval": 30, "delay": 30}
 
 
 def _retried(run: Callable[..., NotebookNode], *arguments: Any, **options: Any) -> NotebookNode:
@@ -117,8 +140,16 @@ def without_colour(text: str) -> str:
 
 def _explain(chapter: Chapter, error: papermill.PapermillExecutionError) -> Exception:
     message = without_colour(error.evalue)
-    if error.ename == InputError.__name__:
+    if error.ename in [InputError.__name__, *(each.__name__ for each in InputError.__subclasses__())]:
         return InputError(f"{chapter.name}: {message}")
+    if error.ename == "ModuleNotFoundError" and (
+        missing := re.match(r"No module named '(\w+)'|this needs ([\w-]+)", message)
+    ):
+        return InputError(f"{chapter.name}: {what_to_install(missing[1] or missing[2])}")
+    if error.ename == "OSError" and re.match(
+        rf"\[Errno ({errno.ENOSPC}|{errno.EFBIG}|{errno.EDQUOT})\]", message
+    ):
+        return InputError(f"{chapter.name}: cannot write its results: {message.partition('] ')[2]}")
     if advice := remedy(message):
         return ChapterError(f"{chapter.name}: {advice}")
     sources = [cell.source for cell in chapter.notebook().cells]

@@ -1,7 +1,6 @@
 """One hash of all that a run depends on, so that a build can tell when it need not run again."""
 
 import platform
-import re
 from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
@@ -11,8 +10,8 @@ from typing import Any
 from battnb import datasets
 from battnb.datasets import hashing
 from battnb.paths import project_root
-from battnb.running import chapters
 from battnb.running.chapters import Chapter
+from battnb.running.provenance import code_hash
 
 
 def fingerprint(
@@ -21,12 +20,21 @@ def fingerprint(
     """`digests` are those of `data_digests`, if the caller has them already."""
     digests = data_digests(chapter, settings) if digests is None else digests
     return hashing.of_text(
-        [(source.name, hashing.of_file(source.path)) for source in _sources(chapter)],
-        hashing.of_folder(Path(__file__).parents[1]),
+        hashing.of_file(chapter.path),
+        # Not `library/`: it holds every chapter's methods, of which `code_hash` has the ones that count.
+        [hashing.of_folder(path) if path.is_dir() else hashing.of_file(path) for path in _package_parts()],
         hashing.of_folder(project_root() / "data"),
         [(Path(folder).name, digest) for folder, digest in digests.items()],
+        code_hash(chapter),
         sorted(settings.items()),
         _versions(),
+    )
+
+
+def _package_parts() -> list[Path]:
+    parts = Path(__file__).parents[1].iterdir()
+    return sorted(
+        path for path in parts if path.name not in ("library", "__pycache__") and path.name[0] != "."
     )
 
 
@@ -34,17 +42,6 @@ def data_digests(chapter: Chapter, settings: Mapping[str, Any]) -> dict[str, str
     """The hash of each folder of measurements that the run will load."""
     measured = [] if settings.get("simulated") else filter(datasets.is_present, chapter.data_sets)
     return {str(folder): hashing.of_folder(folder) for folder in map(datasets.folder, measured)}
-
-
-def _sources(chapter: Chapter) -> list[Chapter]:
-    """The chapter, and each one whose methods it loads, directly or not."""
-    found, others = [chapter], chapters.all_chapters()
-    for source in found:
-        code = "\n".join(cell.source for cell in source.notebook().cells if cell.cell_type == "code")
-        named = re.findall(r"\bmethods\(\s*(?:[\"'](\w+)[\"'])?", code)
-        # A name that is computed could be any chapter's.
-        found += [other for other in others if other not in found and {other.name, ""} & set(named)]
-    return found
 
 
 @cache

@@ -67,9 +67,9 @@ def checked(chapter: Chapter, given: Mapping[str, Any]) -> dict[str, Any]:
     converted = {}
     for name, value in given.items():
         if name not in known:
-            raise InputError(f"{chapter.name} has no parameter {name!r}.\n{valid}")
+            raise InputError(f"{chapter.name} has no parameter {name!r}. {valid}")
         try:
             converted[name] = known[name].convert(value)
         except ValueError as wanted:
-            raise InputError(f"{name} takes {wanted}, not {value!r}.\n{valid}") from None
+            raise InputError(f"{name} takes {wanted}, not {value!r}. {valid}") from None
     return converted

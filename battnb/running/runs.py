@@ -3,6 +3,7 @@
 import json
 import platform
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import joblib
 import nbformat
@@ -19,12 +20,16 @@ import pandas as pd
 from battnb import datasets
 from battnb.datasets import hashing
 from battnb.errors import ChapterError, InputError
-from battnb.running import chapters, report
+from battnb.running import chapters, ownership, report
 from battnb.running import parameters as chapter_parameters
 from battnb.running.execution import execute
 from battnb.running.fingerprints import data_digests, fingerprint
+from battnb.running.provenance import code_hash
 from battnb.running.staging import staged_folder
 from battnb.study import models, results
+
+if TYPE_CHECKING:
+    from battnb.reading.folders import Paths
 
 FORMAT_VERSION = 1
 RECORDED_PACKAGES = ("battnb", "numpy", "scipy", "pandas", "scikit-learn", "torch")
@@ -71,7 +76,7 @@ class Plan:
 def run(
     chapter: str,
     *,
-    data: str | Path | Sequence[str | Path] | None = None,
+    data: "Paths | None" = None,
     parameters: Mapping[str, Any] | None = None,
     quick: bool = False,
     simulated: bool = False,
@@ -86,22 +91,34 @@ def run(
 ) -> Run:
     """Execute and validate a chapter. Its files go to `out`, by default `runs/<chapter>`.
 
-    With `data`, the chapter's methods run on those files. `columns`, `units`, `sign`, `current` and `join`
-    are those of `read`. `model` is the folder of an earlier run, whose saved model is applied to the files.
+    With `data`, the chapter's methods run on those files or DataFrames. `columns`, `units`, `sign`,
+    `current` and `join` are those of `read`. `model` is a saved model, or the folder of the run that saved
+    it, and is applied to the data.
     `scheduler` is the address of a Dask cluster, for the work of `parallel`.
     """
     source = chapters.find(chapter)
     target = Path(out if out is not None else Path("runs", chapter)).expanduser().resolve()
     read_options: dict[str, Any] = {"columns": dict(columns or {}), "units": dict(units or {}), "sign": sign}
     read_options |= {"current": current, "join": join}
-    inputs = _inputs(data, {name: value for name, value in read_options.items() if value}, target)
+    given = _given(data, target)
+    inputs = _inputs(given, {name: value for name, value in read_options.items() if value})
     if inputs and simulated:
         raise InputError("--data and --simulated cannot be used together")
     if model is not None:
         inputs["model"] = str(_model(source, Path(model).expanduser().absolute(), bool(inputs), target))
     plan = Plan.of(source.for_user_data() if inputs else source, parameters or {}, quick, simulated)
     plan = Plan(plan.source, plan.given | inputs, plan.settings | inputs)
-    return carry_out(plan, target, cluster_environment(scheduler))
+    environment = cluster_environment(scheduler)
+    if not any(name for name, _ in given):
+        return carry_out(plan, target, environment)
+    # A notebook's parameters are plain text, so DataFrames and their names go to the kernel in a file.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        places = [place for _, place in given]
+        pd.to_pickle(
+            dict(zip(data, places, strict=True)) if isinstance(data, Mapping) else places,
+            handed_on := Path(scratch, "data"),
+        )
+        return carry_out(plan, target, environment | {"BATTNB_FRAMES": str(handed_on)})
 
 
 def cluster_environment(scheduler: str | None) -> dict[str, str]:
@@ -118,11 +135,17 @@ def carry_out(
     plan: Plan, target: Path, environment: Mapping[str, str], stop: threading.Event | None = None
 ) -> Run:
     source, chapter, settings = plan.source, plan.source.name, plan.settings
-    with staged_folder(target, marker="run.json", keep_others=True) as folder:
+    with staged_folder(
+        target, marker="run.json", keep_others=True, check=ownership.refuse_to_replace
+    ) as folder:
         announce(plan)
         # Taken first, so that an edit during the run counts as a change. It does not cover a user's files.
         digests = data_digests(source, settings)
-        mark = {} if "data" in settings else {"fingerprint": fingerprint(source, settings, digests)}
+        mark = (
+            {}
+            if "data" in settings
+            else {"fingerprint": fingerprint(source, settings, digests), "code": code_hash(source)}
+        )
         environment = {**environment, hashing.HANDED_ON: json.dumps(digests)}
         started_s = time.perf_counter()
         notebook = execute(source, plan.given, folder, environment, stop)
@@ -140,9 +163,11 @@ def carry_out(
             "parameters": settings,
             **mark,
         } | Run(folder).record
-        for reason in dict.fromkeys(
-            [*record.get("left_out", {}).values(), *filter(results.is_warning, record["notes"])]
-        ):
+        written = {path.name for path in folder.iterdir()} | {"report.html", f"{chapter}.ipynb"}
+        if earlier := ownership.written_by_runs(target) - written:
+            record["earlier_files"] = sorted(earlier)
+        warnings = [*filter(results.is_warning, record["notes"]), *record.get("warnings", [])]
+        for reason in dict.fromkeys([*record.get("left_out", {}).values(), *warnings]):
             print(f"{chapter}: {reason}", file=sys.stderr)
         text = json.dumps(record, indent=1, ensure_ascii=False)
         (folder / "run.json").write_text(text + "\n", encoding="utf-8", newline="\n")
@@ -151,24 +176,32 @@ def carry_out(
     return Run(target)
 
 
-def _inputs(
-    data: str | Path | Sequence[str | Path] | None, options: dict[str, Any], target: Path
-) -> dict[str, Any]:
-    """The parameters that hand a user's files to a notebook; none if there are no files."""
-    listed = [data] if isinstance(data, str | Path) else list(data or [])
-    if not listed:
-        if options:
-            raise InputError(
-                "--column, --unit, --sign, --current and --join describe your files, and need --data"
-            )
-        return {}
-    paths = [Path(path).expanduser().absolute() for path in listed]
-    for path in paths:
+def _given(data: "Paths | None", target: Path) -> list[tuple[str, Any]]:
+    """Each of a user's files and DataFrames, with its name if it has one. The paths are absolute."""
+    if data is None or isinstance(data, Sequence) and not len(data) and not isinstance(data, str):
+        return []
+    from battnb.reading.folders import named
+
+    given = [
+        (name, place if isinstance(place, pd.DataFrame) else Path(place).expanduser().absolute())
+        for name, place in named(data)
+    ]
+    for path in (place for _, place in given if isinstance(place, Path)):
         if not path.exists():
             raise InputError(f"there is no file or folder {path}")
         if path.resolve().is_relative_to(target):
             raise InputError(f"{path} is inside the output folder; choose another with --out")
-    return {"data": [str(path) for path in paths], "read_options": options}
+    return given
+
+
+def _inputs(given: list[tuple[str, Any]], options: dict[str, Any]) -> dict[str, Any]:
+    """The parameters that tell a notebook of a user's data; none if there is none."""
+    if options and not given:
+        raise InputError(
+            "--column, --unit, --sign, --current and --join describe your files, and need --data"
+        )
+    listed = [str(place) if isinstance(place, Path) else f"DataFrame {name}" for name, place in given]
+    return {"data": listed, "read_options": options} if given else {}
 
 
 def _model(chapter: chapters.Chapter, place: Path, with_data: bool, target: Path) -> Path:

@@ -5,7 +5,7 @@ import re
 import shutil
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -16,11 +16,14 @@ from battnb.errors import InputError, cause
 
 
 @contextmanager
-def staged_folder(target: Path, marker: str, keep_others: bool = False) -> Iterator[Path]:
+def staged_folder(
+    target: Path, marker: str, keep_others: bool = False, check: Callable[[Path, Path], None] | None = None
+) -> Iterator[Path]:
     """Yield an empty folder that replaces `target` if the block succeeds.
 
     A target that holds files but not `marker` is somebody else's, and is refused. With `keep_others`,
-    files that the new folder lacks are carried over from the old one. If the target cannot be replaced,
+    files that the new folder lacks are carried over from the old one. `check` is given a target that exists
+    and the new folder, before the block and after it, and may refuse too. If the target cannot be replaced,
     as on Windows while a file in it is open, the new folder is kept beside it and the error names it.
     """
     target = target.expanduser().resolve()
@@ -31,15 +34,15 @@ def staged_folder(target: Path, marker: str, keep_others: bool = False) -> Itera
             target.parent.mkdir(parents=True, exist_ok=True)
             with _turn(target.parent):
                 _clear_dead_runs(target, keep_others)
-                _refuse_if_foreign(target, marker)
                 alive.acquire()
                 staging.mkdir()
+                _refuse_if_foreign(target, staging, marker, check)
         except OSError as error:
             raise InputError(f"cannot write beside {target}: {cause(error)}") from None
         yield staging
         with _turn(target.parent):
             try:
-                _refuse_if_foreign(target, marker)
+                _refuse_if_foreign(target, staging, marker, check)
                 _swap(staging, target, keep_others)
             except (InputError, OSError) as error:
                 raise _not_replaced(target, staging, error) from None
@@ -80,11 +83,15 @@ def _not_replaced(target: Path, finished: Path, error: Exception) -> InputError:
     return InputError(f"{error}\nThe new output is kept in {kept}")
 
 
-def _refuse_if_foreign(target: Path, marker: str) -> None:
+def _refuse_if_foreign(
+    target: Path, new: Path, marker: str, check: Callable[[Path, Path], None] | None
+) -> None:
     if target.exists() and (
         not target.is_dir() or (any(target.iterdir()) and not (target / marker).exists())
     ):
         raise InputError(f"{target} holds files that battnb did not write; choose a new or empty folder")
+    if check and target.exists():
+        check(target, new)
 
 
 @contextmanager

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import os
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,10 @@ from battnb.paths import project_root
 
 FORMAT_VERSION = 1
 FILE = "model.json"
-_MOST_BYTES = 200_000_000
+# The largest model, of 4,000 charges, has about 10 MB and a million numbers. Parsed, junk of the same
+# size could take thirty times the memory, so its lists and items are counted first.
+_MOST_BYTES, _MOST_LISTS, _MOST_ITEMS = 25_000_000, 50_000, 1_500_000
+_LARGEST = 1e15  # no quantity of a cell comes near it, and its square is still finite
 
 
 def shipped_path(kind: str) -> Path:
@@ -27,7 +32,74 @@ def write(values: Mapping[str, Any], kind: str, data: str, path: Path) -> None:
     head = {"format": FORMAT_VERSION, "kind": kind, "data": data, "sha256": _checksum(plain)}
     lines = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in plain.items()]
     text = json.dumps(head)[:-1] + ', "values": {\n' + ",\n".join(lines) + "\n}}\n"
-    path.write_text(text, encoding="utf-8", newline="\n")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8", newline="\n")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save(values: Mapping[str, Any], kind: str, data: str, place: str | os.PathLike[str]) -> None:
+    """`write` to a file, or into a folder, that a user names. Only a model of the same kind is replaced."""
+    path = Path(place).expanduser()
+    path = path / FILE if path.is_dir() else path
+    if os.path.lexists(path) and (there := kind_of(path)) != kind:
+        what = f"a model from {there}" if there else "a file that is no saved model"
+        raise InputError(f"{path} is already there, and is {what}; choose another name")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write(values, kind, data, path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {cause(error)}") from None
+
+
+def kind_of(path: Path) -> str:
+    """The chapter that a saved model is from; empty if the file is none."""
+    try:
+        saved = _parsed(path)
+    except InputError:
+        return ""
+    return str(saved["kind"]) if {"format", "kind", "sha256"} <= set(saved) else ""
+
+
+class Values:
+    """A saved model's values, each checked as it is taken. A checksum only shows that they are unchanged."""
+
+    def __init__(self, place: str | os.PathLike[str], kind: str) -> None:
+        self.place, self.saved = place, read(Path(place), kind)
+
+    def require(self, holds: object, otherwise: str) -> None:
+        if not holds:
+            raise InputError(f"{self.place} is damaged: {otherwise}")
+
+    def numbers(self, name: str, *shape: int | None, above: float = -np.inf, optional: bool = False) -> Any:
+        """An array of this shape, in which None stands for any length; with no shape, a float.
+
+        `name` may lead into a group, as in "thermal.air_C". If `optional`, one that is absent is None.
+        """
+        value: Any = self.saved
+        for key in name.split("."):
+            value = value.get(key) if isinstance(value, dict) else None
+        if value is None and optional:
+            return None
+        self.require(value is not None, f"it lacks {name}")
+        return self.checked(value, name, *shape, above=above)
+
+    def checked(self, value: Any, name: str, *shape: int | None, above: float = -np.inf) -> Any:
+        try:
+            array = np.array(value)
+        except ValueError:  # rows of unequal length
+            array = np.array(None)
+        self.require(
+            array.dtype.kind in "fi" and (np.abs(array) < _LARGEST).all(), f"{name} is not all plain numbers"
+        )
+        fits = array.ndim == len(shape) and all(
+            n in (None, m) for n, m in zip(shape, array.shape, strict=True)
+        )
+        self.require(fits, f"{name} has the wrong shape")
+        self.require((array > above).all(), f"{name} must be above {above:g}")
+        return array.astype(float) if shape else float(array)
 
 
 def read(place: str | Path, kind: str) -> dict[str, Any]:
@@ -70,9 +142,15 @@ def _located(place: Path, kind: str) -> Path:
 
 def _parsed(path: Path) -> dict[str, Any]:
     try:
-        saved = json.loads(path.read_bytes()) if path.stat().st_size <= _MOST_BYTES else None
+        fits = path.is_file() and path.stat().st_size <= _MOST_BYTES
+        content = path.read_bytes() if fits else b""
     except OSError as error:
         raise InputError(f"cannot read {path}: {cause(error)}") from None
+    lists, items = content.count(b"[") + content.count(b"{"), content.count(b",")
+    if path.is_file() and not (fits and lists <= _MOST_LISTS and items <= _MOST_ITEMS):
+        raise InputError(f"{path} is damaged, or is no saved model: it is larger than any model")
+    try:
+        saved = json.loads(content)
     except (ValueError, RecursionError):
         saved = None
     if not isinstance(saved, dict):

@@ -3,47 +3,42 @@
 import json
 import os
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from IPython.display import HTML, display
 from matplotlib.figure import Figure
-from myst_nb import glue
 
 from battnb import datasets
 from battnb.errors import InputError
-from battnb.paths import project_root
-from battnb.study import labels, markup, models, plots, results, verdicts
-from battnb.study.ledger import Ledger
+from battnb.study import labels, markup, models, plots, results
+from battnb.study.judging import Judge
 from battnb.tables import Tables
+
+if TYPE_CHECKING:
+    from battnb.study.answers import Answer
 
 STAMPS = {"stand-in": "SIMULATED STAND-IN, not measured", "simulated": "Simulated"}
 CELL_FACTS = {"rated_Ah": "rating (Ah)", "v_min_V": "lower limit (V)", "v_max_V": "upper limit (V)"}
 
 
-class Study(Ledger):
+class Study(Judge):
     """One run of one chapter."""
 
     def __init__(self, chapter: str, simulated: bool = False, as_in_paper: bool = True) -> None:
         """`as_in_paper` is false when parameters have changed the paper's experiment into another."""
-        super().__init__()
-        self.as_in_paper = as_in_paper
-        self.chapter = chapter
+        super().__init__(chapter, as_in_paper)
         self.simulated = simulated
-        self.sources: dict[str, str] = {}
         self.notes: list[str] = []
         self._answer = ""
-        self._labels = {of_user: labels.of(chapter, of_user) for of_user in (False, True)}
+        self._warnings: list[str] = []
         self._files: list[str] = []
         self._left_out: dict[str, str] = {}
-        self.claims: dict[str, verdicts.Claim] = {}
         self._started_s = time.perf_counter()
-        path = project_root() / "data" / "published" / f"{chapter}.csv"
-        self.published = results.read(path) if path.exists() else pd.DataFrame(columns=results.RESULT_COLUMNS)
 
     def load(self, name: str) -> Tables:
         """A measured data set, or its stand-in. Later results and figures are labelled accordingly."""
@@ -55,16 +50,28 @@ class Study(Ledger):
             display(HTML(markup.notice(f"{name}: {markup.DATA_NOTICES['stand-in']}")))
         return tables
 
+    def given(self, paths: Sequence[str]) -> Any:
+        """The user's data: these paths, or the DataFrames that they stand for, from `battnb.run`."""
+        if handed_on := os.environ.get("BATTNB_FRAMES"):
+            return pd.read_pickle(handed_on)
+        return [Path(path) for path in paths]
+
     def read(
         self, paths: Sequence[str], options: Mapping[str, Any], show: bool = True, **facts: float | None
     ) -> Tables:
         """A user's files. `facts` that are not None replace what was inferred about each cell."""
         from battnb.reading import read
+        from battnb.study.answers import in_scale, positive
 
         given = {name: value for name, value in facts.items() if value is not None}
-        if wrong := [name for name, value in given.items() if value <= 0]:
-            raise InputError(f"{wrong[0]} must be positive")
-        tables = read([Path(path) for path in paths], **options)
+        positive(**given)
+        tables = read(self.given(paths), **options, keep_going=True)
+        if "rated_Ah" in given:
+            first_Ah = tables.ageing().cycles.groupby("cell")["capacity_Ah"].first().dropna()
+            if len(first_Ah):  # only a slip of the unit: whether it suits each cell is for the method to say
+                in_scale(
+                    "rated_Ah", given["rated_Ah"], first_Ah.median(), "the cells' first capacity", 100, 100
+                )
         tables = replace(tables, cells=tables.cells.assign(**given))
         self.source = "user"
         self.sources |= dict.fromkeys(tables.names, "user")
@@ -102,23 +109,19 @@ class Study(Ledger):
         self._answer = sentence
         self._show(markup.answer(sentence), sentence, "answer")
 
-    def label(self, key: str) -> str:
-        """The plain words for a result's key; the key itself, if it needs none."""
-        return labels.find(key, self._labels[self.source == "user"]) or key
+    def tell(self, answer: "Answer") -> None:
+        """Open the report with a class's answer, and show those of its warnings that are not yet shown."""
+        shown = {results.warning_in(note) for note in self.notes} | set(self.notes)
+        for warning in answer.warnings:
+            if warning not in shown:
+                self.notice(warning)
+                self._warnings.append(warning)
+        self.answer(answer.sentence)
 
     def leave_out(self, rows: str, reason: str) -> None:
         """Say that this machine cannot make the results that match `rows`, as in "experiment/method"."""
         self._left_out[rows] = reason
         self.notice(reason)
-
-    @property
-    def comparable(self) -> bool:
-        """May this run be set beside the paper, and judged?"""
-        return self.as_in_paper and not {"stand-in", "user"} & set(self.sources.values())
-
-    def paper(self, experiment: str, subject: str, method: str, metric: str) -> float:
-        """A figure as the paper prints it."""
-        return float(self.published.set_index(results.KEY)["value"][experiment, subject, method, metric])
 
     def figure(
         self, figure: Figure, caption: str, alt: str = "", data: str | None = None, lead: bool = False
@@ -194,69 +197,26 @@ class Study(Ledger):
             models.write(values, self.chapter, self.source, Path(folder, models.FILE))
             self._files.append(models.FILE)
 
+    def keep(self, save: Callable[[Path], None]) -> None:
+        """`save_model` for a class of the library, given its `save`."""
+        if folder := os.environ.get("BATTNB_RUN_DIR"):
+            save(Path(folder, models.FILE))
+            self._files.append(models.FILE)
+
     def quote(self, **values: float | np.floating | np.integer | str) -> None:
         """Offer numbers to the prose, which cites them as {glue:text}`name`."""
         for name, value in values.items():
             plain = value.item() if isinstance(value, np.generic) else value
             if isinstance(plain, float) and not np.isfinite(plain):
                 raise ValueError(f"quoted number {name} is not finite")
-            glue(name, plain, display=False)
-
-    def claim(self, claim: str, cases: Iterable[verdicts.Case] | str, **columns: str) -> None:
-        """Judge a claim from its cases, or call it `verdicts.NOT_TESTABLE`; see `verdicts.Claim`."""
-        if self.comparable:
-            verdict = cases if isinstance(cases, str) else verdicts.verdict(cases)
-            self.claims[claim] = verdicts.Claim(claim=claim, verdict=verdict, **columns)
-
-    def claim_error(
-        self,
-        claim: str,
-        experiment: str,
-        method: str,
-        metrics: Sequence[str],
-        baselines: Sequence[str],
-        note: str = "",
-        subjects: Sequence[str] = (),
-    ) -> None:
-        """Judge every error that the paper prints for a method. The table shows the first metric's mean."""
-        if not self.comparable:
-            return
-        printed = self.published.query(
-            "experiment == @experiment and method == @method and metric in @metrics"
-        )
-        printed = printed[printed["subject"].isin(subjects)] if subjects else printed
-        cases = [
-            verdicts.error(
-                self.runs(experiment, row.subject, method, row.metric),
-                row.value,
-                self.value(experiment, row.subject, "constant", row.metric),
-            )
-            for row in printed.itertuples()
-        ]
-        shown = printed[printed["metric"] == metrics[0]]
-        subjects = list(shown["subject"])
-        errors = {
-            name: np.array([self.value(experiment, subject, name, metrics[0]) for subject in subjects])
-            for name in (method, *baselines)
-        }
-        best = min(baselines, key=lambda name: errors[name].mean())
-        held = sum(case in (verdicts.Case.HOLDS, verdicts.Case.UNINFORMATIVE) for case in cases)
-        self.claim(
-            claim,
-            cases,
-            paper=markup.number(float(shown["value"].mean())),
-            rerun=markup.number(errors[method].mean()),
-            baseline=f"{self.label(best)} {markup.number(errors[best].mean())}",
-            beats_baseline=verdicts.answer(errors[method] < np.min([errors[b] for b in baselines], axis=0)),
-            note=f"{held} of {len(cases)} printed figures reached. {note}".strip(),
-        )
+            _glue(name, plain)
 
     def finish(self) -> None:
         """Offer the verdict table and run time to the page; under `battnb run`, write the result files."""
         claims = [asdict(claim) for claim in self.claims.values()]
         if self.source != "user":
-            glue("verdicts", HTML(markup.claims(claims)), display=False)
-        self.quote(run_minutes=(time.perf_counter() - self._started_s) / 60)
+            _glue("verdicts", HTML(markup.claims(claims)))
+            self.quote(run_minutes=(time.perf_counter() - self._started_s) / 60)
         if folder := os.environ.get("BATTNB_RUN_DIR"):
             results.write(self.results, Path(folder, "results.csv"))
             results.write(self.predictions, Path(folder, "predictions.csv"))
@@ -266,7 +226,8 @@ class Study(Ledger):
                 "notes": self.notes,
                 "claims": claims,
             }
-            optional = {"answer": self._answer, "left_out": self._left_out, "files": self._files}
+            optional: dict[str, Any] = {"answer": self._answer, "warnings": self._warnings}
+            optional |= {"left_out": self._left_out, "files": self._files}
             found |= {name: value for name, value in optional.items() if value}
             Path(folder, "run.json").write_text(json.dumps(found), encoding="utf-8")
 
@@ -275,3 +236,9 @@ class Study(Ledger):
         """`place` moves it to the head of the report: the answer, its lead figure, or a warning."""
         mark = {"report": True} | ({"place": place} if place else {})
         display({"text/html": html, "text/plain": text}, raw=True, metadata={"battnb": mark})
+
+
+def _glue(name: str, value: Any) -> None:
+    from myst_nb import glue  # it imports Sphinx, which a run on a user's files can do without
+
+    glue(name, value, display=False)

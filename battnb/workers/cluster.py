@@ -48,12 +48,29 @@ def check(address: str) -> None:
 def distribute(work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]], address: str) -> list[Any]:
     # Jobs travel as bytes, which the scheduler keeps. joblib would scatter arrays to the workers
     # instead, and what is scattered is lost with a worker that dies.
+    with _chapters_by_value():
+        packed = [cloudpickle.dumps((work, job)) for job in jobs]
     with connected(address) as client, joblib.parallel_config("dask", client=client):
         slots = max(2, sum(client.nthreads().values()))  # with one, joblib would stay in this process
-        answers = joblib.Parallel(slots, batch_size=1)(
-            joblib.delayed(_call)(cloudpickle.dumps((work, job))) for job in jobs
-        )
+        answers = joblib.Parallel(slots, batch_size=1)(map(joblib.delayed(_call), packed))
     return [pickle.loads(answer) for answer in answers]
+
+
+@contextmanager
+def _chapters_by_value() -> Iterator[None]:
+    """A worker's notebooks may be older than ours, so their code travels. What numba compiles cannot."""
+    chapters = [
+        module
+        for name, module in list(sys.modules.items())
+        if name.startswith("battnb.library.") and "njit" not in vars(module)
+    ]
+    for module in chapters:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in chapters:
+            cloudpickle.unregister_pickle_by_value(module)
 
 
 def _call(job: bytes) -> bytes:

@@ -5,12 +5,12 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import joblib
 
 from battnb.errors import InputError
-from battnb.workers.orphans import exit_with
 
 Result = TypeVar("Result")
 MOST_WORKERS = 4  # each one holds its own copy of the libraries and the data
@@ -35,8 +35,10 @@ def parallel(
         from battnb.workers.cluster import distribute
 
         return distribute(work, jobs, address)
-    if here or workers() == 1:
+    if here or workers() == 1 or not find_spec("psutil"):  # a light install may lack it
         return [work(*job) for job in jobs]
+    from battnb.workers.orphans import exit_with
+
     with joblib.parallel_config("loky", inner_max_num_threads=1), warnings.catch_warnings():
         # loky takes a worker that imports torch late for a leak, and replaces it. No job is lost.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")

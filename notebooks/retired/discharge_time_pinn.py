@@ -1,28 +1,41 @@
 # %% [markdown]
 # # Released names that `discharge_time_pinn` no longer teaches
 #
-# `battnb.methods("discharge_time_pinn")` finds them here. Each still does what it did.
+# `battnb.library.discharge_time_pinn` finds them here. Each still does what it did.
 
 # %% tags=["method"]
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import battnb
+from battnb.library import discharge_time_pinn as _paper
+from battnb.library import fuel_gauge as _sequel
+from battnb.library.discharge_time_pinn import Discharge
 
 Array = NDArray[np.floating]
-Discharge: TypeAlias = Any
 Predictor = Callable[[Sequence[Discharge], Array], Array]
 
-_paper, _sequel = battnb.methods("discharge_time_pinn"), battnb.methods("fuel_gauge")
-durations_s, hold_out, spread_out = _paper.durations_s, _paper.hold_out, _paper.spread_out
-random_times_s, energy, raw_xgboost = _paper.random_times_s, _paper.energy, _paper.raw_xgboost
-voltages_at, times_at, ridge_ladder = _sequel.voltages_at, _sequel.times_at, _sequel.ridge_ladder
+durations_s, hold_out, spread_out = (
+    _paper.durations_s,
+    _paper.hold_out,
+    _paper.spread_out,
+)
+random_times_s, energy, raw_xgboost = (
+    _paper.random_times_s,
+    _paper.energy,
+    _paper.raw_xgboost,
+)
+voltages_at, times_at, ridge_ladder = (
+    _sequel.voltages_at,
+    _sequel.times_at,
+    _sequel.ridge_ladder,
+)
 milestones, period_s = _sequel.milestones, _sequel.period_s
 
 
@@ -43,9 +56,17 @@ def routine(training: Sequence[Discharge], prior_s: float) -> Predictor:
         used_Wh = by_second(discharge, at_s)
         period = period_s(used_Wh)
         trust = 1.0 if period else at_s / (at_s + prior_s)
-        rate = (used_Wh[-1] - used_Wh[-1 - period]) / period if period else used_Wh[-1] / at_s
-        rough = trust * np.diff(used_Wh, prepend=0).std() + (1 - trust) * np.mean(roughness)
-        return max(usable_Wh(rough) - used_Wh[-1], 0) / max(trust * rate + (1 - trust) * usual, usual / 10)
+        rate = (
+            (used_Wh[-1] - used_Wh[-1 - period]) / period
+            if period
+            else used_Wh[-1] / at_s
+        )
+        rough = trust * np.diff(used_Wh, prepend=0).std() + (1 - trust) * np.mean(
+            roughness
+        )
+        return max(usable_Wh(rough) - used_Wh[-1], 0) / max(
+            trust * rate + (1 - trust) * usual, usual / 10
+        )
 
     return lambda discharges, at_s: np.array(
         [[answer(d, t) for t in row] for d, row in zip(discharges, at_s, strict=True)]
@@ -53,10 +74,13 @@ def routine(training: Sequence[Discharge], prior_s: float) -> Predictor:
 
 
 def mean_of(
-    training: Sequence[Discharge], fits: Sequence[Callable[[Sequence[Discharge]], Predictor]]
+    training: Sequence[Discharge],
+    fits: Sequence[Callable[[Sequence[Discharge]], Predictor]],
 ) -> Predictor:
     predictors = [fit(training) for fit in fits]
-    return lambda discharges, at_s: np.mean([each(discharges, at_s) for each in predictors], axis=0)
+    return lambda discharges, at_s: np.mean(
+        [each(discharges, at_s) for each in predictors], axis=0
+    )
 
 
 def candidates(
@@ -92,29 +116,50 @@ class Improved:
     margins_s: Array  # (estimated stage, lower and upper)
 
     def predict(self, discharges: Sequence[Discharge], at_s: Array) -> Array:
-        """The remaining seconds, and the lower and upper ends of their 90% intervals."""
+        """The remaining seconds, and the lower and upper ends of their 90%
+        intervals.
+        """
         remaining_s = self.predictor(discharges, at_s)
-        margins_s = np.moveaxis(self.margins_s[estimated_stage(at_s, remaining_s)], -1, 0)
+        margins_s = np.moveaxis(
+            self.margins_s[estimated_stage(at_s, remaining_s)], -1, 0
+        )
         return np.array([remaining_s, *(remaining_s + margins_s).clip(min=0)])
 
 
-def improve(training: Sequence[Discharge], trees: int = 300, folds: int = 7) -> Improved:
+def improve(
+    training: Sequence[Discharge], trees: int = 300, folds: int = 7
+) -> Improved:
     sample = spread_out(training, 1000)
     if len({each.group for each in sample}) < 2:
-        raise battnb.InputError("cross-validation needs discharges with at least two different group labels")
-    inner = [(fit_on, held, random_times_s(held, 40)) for fit_on, held in hold_out(sample, folds)]
+        raise battnb.InputError(
+            "cross-validation needs discharges with at least two different group labels"
+        )
+    inner = [
+        (fit_on, held, random_times_s(held, 40))
+        for fit_on, held in hold_out(sample, folds)
+    ]
     at_s = np.concatenate([times_s.ravel() for *_, times_s in inner])
-    actual_s = np.concatenate([(durations_s(held) - times_s).ravel() for _, held, times_s in inner])
+    actual_s = np.concatenate(
+        [(durations_s(held) - times_s).ravel() for _, held, times_s in inner]
+    )
     fits = candidates(sample, trees)
     guesses_s = {
         name: np.concatenate([fit(a)(b, times_s).ravel() for a, b, times_s in inner])
         for name, fit in fits.items()
     }
     choice = min(fits, key=lambda name: np.abs(guesses_s[name] - actual_s).mean())
-    errors_s, stage = actual_s - guesses_s[choice], estimated_stage(at_s, guesses_s[choice])
-    groups = [errors_s[stage == k] if (stage == k).sum() >= 10 else errors_s for k in range(5)]
+    errors_s, stage = (
+        actual_s - guesses_s[choice],
+        estimated_stage(at_s, guesses_s[choice]),
+    )
+    groups = [
+        errors_s[stage == k] if (stage == k).sum() >= 10 else errors_s for k in range(5)
+    ]
     return Improved(
         choice,
         fits[choice](training),
-        np.outer([np.quantile(np.abs(each), 0.9, method="weibull") for each in groups], [-1, 1]),
+        np.outer(
+            [np.quantile(np.abs(each), 0.9, method="weibull") for each in groups],
+            [-1, 1],
+        ),
     )

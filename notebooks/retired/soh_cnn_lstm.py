@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Released names that `soh_cnn_lstm` no longer teaches
 #
-# `battnb.methods("soh_cnn_lstm")` finds them here. Each still does what it did.
+# `battnb.library.soh_cnn_lstm` finds them here. Each still does what it did.
 
 # %% tags=["method"]
 from collections.abc import Callable, Sequence
@@ -17,9 +17,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import battnb
+from battnb.library import soh_narx as narx
 
 Array = NDArray[np.floating]
-narx = battnb.methods("soh_narx")
 
 
 def charged_Ah(charge: pd.DataFrame) -> Array:
@@ -37,18 +37,31 @@ def whole_charge_features(charge: pd.DataFrame, limit_V: float) -> dict[str, Arr
     }
 
 
-def window_features(charge: pd.DataFrame, low_V: float, high_V: float) -> dict[str, Array]:
-    """Feature sets from the samples between the two voltages; NaN if the charge does not span them."""
+def window_features(
+    charge: pd.DataFrame, low_V: float, high_V: float
+) -> dict[str, Array]:
+    """Feature sets from the samples between the two voltages; NaN if the charge does
+    not span them.
+    """
     reached_V = charge["voltage_V"].cummax().to_numpy()
     first, last = np.searchsorted(reached_V, [low_V, high_V])
-    part = charge.iloc[max(first - 1, 0) : last + 1]  # one sample on either side, to place the crossings
-    time_s, voltage_V, current_A = part[["time_s", "voltage_V", "current_A"]].to_numpy().T
+    # One sample on either side, to place the crossings.
+    part = charge.iloc[max(first - 1, 0) : last + 1]
+    time_s, voltage_V, current_A = (
+        part[["time_s", "voltage_V", "current_A"]].to_numpy().T
+    )
     taken_Ah = charged_Ah(part) * (1.0 if first > 0 and last < len(charge) else np.nan)
-    peak = narx.incremental_capacity(time_s, voltage_V, current_A, np.linspace(low_V, high_V, 41)).max()
+    peak = narx.incremental_capacity(
+        time_s, voltage_V, current_A, np.linspace(low_V, high_V, 41)
+    ).max()
 
     def slices_Ah(count: int) -> Array:
         return np.diff(
-            np.interp(np.linspace(low_V, high_V, count + 1), np.maximum.accumulate(voltage_V), taken_Ah)
+            np.interp(
+                np.linspace(low_V, high_V, count + 1),
+                np.maximum.accumulate(voltage_V),
+                taken_Ah,
+            )
         )
 
     four = slices_Ah(4)
@@ -60,7 +73,8 @@ def window_features(charge: pd.DataFrame, low_V: float, high_V: float) -> dict[s
     }
 
 
-Cells = dict[str, tuple[dict[str, Array], Array]]  # cell to its feature sets and its SOH
+# Cell to its feature sets and its SOH.
+Cells = dict[str, tuple[dict[str, Array], Array]]
 MODELS: dict[str, Callable[[], Any]] = {
     "ridge": lambda: make_pipeline(StandardScaler(), Ridge(0.5)),
     "robust": lambda: make_pipeline(StandardScaler(), HuberRegressor(max_iter=1000)),
@@ -68,16 +82,23 @@ MODELS: dict[str, Callable[[], Any]] = {
 
 
 def gather(
-    tables: battnb.Tables, cycles: pd.DataFrame, describe: Callable[[pd.DataFrame], dict[str, Array]]
+    tables: battnb.Tables,
+    cycles: pd.DataFrame,
+    describe: Callable[[pd.DataFrame], dict[str, Array]],
 ) -> tuple[dict[str, Array], Any]:
     """One cell's feature sets, and which of its cycles have them all."""
-    rows = [describe(tables.step(cycle.cell, cycle.charge_step)) for cycle in cycles.itertuples()]
+    rows = [
+        describe(tables.step(cycle.cell, cycle.charge_step))
+        for cycle in cycles.itertuples()
+    ]
     sets = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     usable = np.isfinite(np.hstack(list(sets.values()))).all(axis=1)
     return {name: values[usable] for name, values in sets.items()}, usable
 
 
-def fit_predict(data: Cells, training: Sequence[str], target: str, feature_set: str, model: str) -> Array:
+def fit_predict(
+    data: Cells, training: Sequence[str], target: str, feature_set: str, model: str
+) -> Array:
     inputs, soh = (
         np.vstack([data[name][0][feature_set] for name in training]),
         np.concatenate([data[name][1] for name in training]),
@@ -87,14 +108,23 @@ def fit_predict(data: Cells, training: Sequence[str], target: str, feature_set: 
 
 def averaged(data: Cells, training: Sequence[str], target: str) -> Array:
     return np.mean(
-        [fit_predict(data, training, target, *each) for each in product(data[target][0], MODELS)], axis=0
+        [
+            fit_predict(data, training, target, *each)
+            for each in product(data[target][0], MODELS)
+        ],
+        axis=0,
     )
 
 
 def improved(data: Cells, target: str) -> tuple[Array, float]:
-    """Estimates for the target from the other cells, and the half-width of their 90% interval."""
+    """Estimates for the target from the other cells, and the half-width of their 90%
+    interval.
+    """
     others = [name for name in data if name != target]
     misses = [
-        averaged(data, [name for name in others if name != held], held) - data[held][1] for held in others
+        averaged(data, [name for name in others if name != held], held) - data[held][1]
+        for held in others
     ]
-    return averaged(data, others, target), float(np.quantile(np.abs(np.concatenate(misses)), 0.9))
+    return averaged(data, others, target), float(
+        np.quantile(np.abs(np.concatenate(misses)), 0.9)
+    )

@@ -25,22 +25,43 @@ if min(curves, most_cells) < 1:
     raise battnb.InputError("curves and most_cells must be at least 1")
 study = battnb.Study("battery_basics")
 tables = study.read(data, read_options, show=False)
-cycles = tables.cycles.reindex(columns=list(dict.fromkeys([*tables.cycles, "charged_Ah"])))
-per_gram = tables.cells.set_index("cell").reindex(columns=["per_gram"])["per_gram"].eq(True)
+cycles = tables.cycles.reindex(
+    columns=list(dict.fromkeys([*tables.cycles, "charged_Ah"]))
+)
+per_gram = (
+    tables.cells.set_index("cell").reindex(columns=["per_gram"])["per_gram"].eq(True)
+)
 
-# A charge that did not run from empty to full is no match for its discharge. A summary cannot tell.
+# A charge that did not run from empty to full is no match for its discharge. A summary
+# cannot tell.
 matched = cycles["charge_complete"] | (cycles["discharge_step"] == 0)
-cycles["coulombic_efficiency_percent"] = (100 * cycles["capacity_Ah"] / cycles["charged_Ah"]).where(matched)
-first_columns = ["cell", "cycle", "kind", "capacity_Ah", "charged_Ah", "coulombic_efficiency_percent"]
+cycles["coulombic_efficiency_percent"] = (
+    100 * cycles["capacity_Ah"] / cycles["charged_Ah"]
+).where(matched)
+first_columns = [
+    "cell",
+    "cycle",
+    "kind",
+    "capacity_Ah",
+    "charged_Ah",
+    "coulombic_efficiency_percent",
+]
 saved = cycles[list(dict.fromkeys([*first_columns, *cycles]))]
-study.save(saved.assign(per_gram=saved["cell"].map(per_gram)) if per_gram.any() else saved, "cycles.csv")
+study.save(
+    saved.assign(per_gram=saved["cell"].map(per_gram)) if per_gram.any() else saved,
+    "cycles.csv",
+)
 
 
 def unit_of(name: str) -> tuple[float, str]:
     """The factor from Ah to a unit that suits the cell, and that unit."""
     if per_gram[name]:
         return 1000, "mAh/g"
-    return (1000, "mAh") if tables.cells.set_index("cell")["rated_Ah"][name] < 0.1 else (1, "Ah")
+    return (
+        (1000, "mAh")
+        if tables.cells.set_index("cell")["rated_Ah"][name] < 0.1
+        else (1, "Ah")
+    )
 
 
 overview = {}
@@ -55,25 +76,38 @@ for name in tables.names:
         "gaps": str(cell.samples["gap"].sum()),
     }
     for end, value_Ah in zip(
-        ["first", "last"], ageing_Ah.iloc[[0, -1] if len(ageing_Ah) else []], strict=False
+        ["first", "last"],
+        ageing_Ah.iloc[[0, -1] if len(ageing_Ah) else []],
+        strict=False,
     ):
         study.note(
-            "first_look", name, "read", f"{end}_capacity", "Ah/g" if per_gram[name] else "Ah", value_Ah
+            "first_look",
+            name,
+            "read",
+            f"{end}_capacity",
+            "Ah/g" if per_gram[name] else "Ah",
+            value_Ah,
         )
         overview[name][f"{end} capacity"] = f"{scale * value_Ah:.4g} {unit}"
 study.table(
     pd.DataFrame(overview, dtype=object).T,
-    "Your cells, with their first and last ageing capacities. Every cycle is listed in cycles.csv",
+    "Your cells, with their first and last ageing capacities. Every cycle is listed in"
+    " cycles.csv",
 )
-opening, closing = (overview[tables.names[0]].get(f"{end} capacity") for end in ("first", "last"))
+opening, closing = (
+    overview[tables.names[0]].get(f"{end} capacity") for end in ("first", "last")
+)
 course = f"is {opening}" if opening == closing else f"runs from {opening} to {closing}"
 study.answer(
-    f"Read {len(cycles):,} cycle{'s' * (len(cycles) != 1)} of {len(overview):,} cell{'s' * (len(overview) > 1)}"
+    f"Read {len(cycles):,} cycle{'s' * (len(cycles) != 1)} of {len(overview):,}"
+    f" cell{'s' * (len(overview) > 1)}"
     + (f"; the capacity of {tables.names[0]} {course}." if opening else ".")
 )
 shown = tables.names[:most_cells]
 if len(shown) < len(tables.names):
-    study.notice(f"Only the first {most_cells} cells are drawn; raise -p most_cells for more.")
+    study.notice(
+        f"Only the first {most_cells} cells are drawn; raise -p most_cells for more."
+    )
 logged = [name for name in shown if len(tables.cell(name).samples)]
 
 # %% [markdown]
@@ -82,16 +116,27 @@ logged = [name for name in shown if len(tables.cell(name).samples)]
 
 # %%
 def thinned(samples: pd.DataFrame, bins: int = 2000) -> pd.DataFrame:
-    """Few enough rows to draw, with each stretch's extremes and both ends of every gap."""
+    """Few enough rows to draw, with each stretch's extremes and both ends of every
+    gap.
+    """
     if len(samples) <= 4 * bins:
         return samples
-    stretches = samples[["voltage_V", "current_A"]].groupby(np.arange(len(samples)) * bins // len(samples))
+    stretches = samples[["voltage_V", "current_A"]].groupby(
+        np.arange(len(samples)) * bins // len(samples)
+    )
     gaps = samples.index[samples["gap"]]
-    rows = [stretches.idxmin().to_numpy().ravel(), stretches.idxmax().to_numpy().ravel(), gaps, gaps - 1]
+    rows = [
+        stretches.idxmin().to_numpy().ravel(),
+        stretches.idxmax().to_numpy().ravel(),
+        gaps,
+        gaps - 1,
+    ]
     return samples.loc[samples.index.intersection(np.unique(np.concatenate(rows)))]
 
 
-def draw_log(samples: pd.DataFrame, discharges: pd.Series, title: str, caption: str) -> None:
+def draw_log(
+    samples: pd.DataFrame, discharges: pd.Series, title: str, caption: str
+) -> None:
     size_s, unit = next(
         each
         for each in [(86400, "days"), (3600, "h"), (0.0, "s")]
@@ -111,7 +156,9 @@ def draw_log(samples: pd.DataFrame, discharges: pd.Series, title: str, caption: 
             lw=0.9,
             **ROLES["measured"],
         )
-        out = starts.index.isin(discharges) | (samples.groupby("step")["current_A"].sum() < 0)
+        out = starts.index.isin(discharges) | (
+            samples.groupby("step")["current_A"].sum() < 0
+        )
         bands = {"gap": (time[gaps - 1], time[gaps] - time[gaps - 1], plots.RED)}
         if len(starts) <= 100:
             bands = {
@@ -120,10 +167,21 @@ def draw_log(samples: pd.DataFrame, discharges: pd.Series, title: str, caption: 
             } | bands
         for kind, (lefts, widths, colour) in bands.items():
             if len(lefts):
-                look = {"facecolor": "white", "edgecolor": colour, "hatch": "///", "lw": 0.8}
+                look = {
+                    "facecolor": "white",
+                    "edgecolor": colour,
+                    "hatch": "///",
+                    "lw": 0.8,
+                }
                 style = look if kind == "gap" else {"facecolor": colour, "alpha": 0.25}
                 spans = list(zip(lefts, widths, strict=True))
-                ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), label=kind, **style)
+                ax.broken_barh(
+                    spans,
+                    (0, 1),
+                    transform=ax.get_xaxis_transform(),
+                    label=kind,
+                    **style,
+                )
         ax.set(ylabel=label)
     axes[0].set(title=plots.literal(title))
     axes[1].set(xlabel=f"Time ({unit})")
@@ -135,7 +193,12 @@ def draw_log(samples: pd.DataFrame, discharges: pd.Series, title: str, caption: 
 for name in logged:
     cell = tables.cell(name)
     discharges = cell.cycles["discharge_step"]
-    draw_log(cell.samples, discharges, name, f"The whole log of {name}. No line is drawn across a gap.")
+    draw_log(
+        cell.samples,
+        discharges,
+        name,
+        f"The whole log of {name}. No line is drawn across a gap.",
+    )
     if len(cell.cycles) > 12:
         draw_log(
             cell.samples.query("cycle <= 3"),
@@ -148,28 +211,50 @@ for name in logged:
 # ## Capacity and efficiency
 
 # %%
-LOOKS = {"ageing": ("o", plots.BLACK), "formation": ("s", plots.ORANGE), "check_up": ("^", plots.BLUE)}
+LOOKS = {
+    "ageing": ("o", plots.BLACK),
+    "formation": ("s", plots.ORANGE),
+    "check_up": ("^", plots.BLUE),
+}
 for name in shown:
     own, (scale, unit) = cycles[cycles["cell"] == name], unit_of(name)
     if own["capacity_Ah"].isna().all():
-        study.notice(f"{name} has no whole discharge, so there are no capacities or curves to draw.")
+        study.notice(
+            f"{name} has no whole discharge, so there are no capacities or curves to"
+            " draw."
+        )
         continue
     panels = {f"Capacity ({unit})": scale * own["capacity_Ah"]}
     if own["coulombic_efficiency_percent"].notna().any():
         panels["Efficiency (%)"] = own["coulombic_efficiency_percent"].round(3)
-    figure, axes = plots.panels(len(panels), 1, 1.4 + 1.5 * len(panels), sharex=True, squeeze=False)
+    figure, axes = plots.panels(
+        len(panels), 1, 1.4 + 1.5 * len(panels), sharex=True, squeeze=False
+    )
     for ax, (label, values) in zip(axes, panels.items(), strict=True):
         for kind, rows in own.groupby("kind"):
             marker, colour = LOOKS[kind]
-            ax.plot(rows["cycle"], values[rows.index], marker, ms=3.5, color=colour, label=KINDS[kind])
+            ax.plot(
+                rows["cycle"],
+                values[rows.index],
+                marker,
+                ms=3.5,
+                color=colour,
+                label=KINDS[kind],
+            )
         ax.set(ylabel=label)
         ax.ticklabel_format(useOffset=False)
     axes[0].set(title=plots.literal(name))
     axes[-1].set(xlabel="Cycle")
     axes[-1].locator_params(axis="x", integer=True, min_n_ticks=1)
     plots.legend(figure)
-    efficiency = ", and its coulombic efficiency: the charge that came out over the charge that went in"
-    study.figure(figure, f"The capacity of {name} in each whole cycle{efficiency * (len(panels) > 1)}.")
+    efficiency = (
+        ", and its coulombic efficiency: the charge that came out over the charge that"
+        " went in"
+    )
+    study.figure(
+        figure,
+        f"The capacity of {name} in each whole cycle{efficiency * (len(panels) > 1)}.",
+    )
 
 # %% [markdown]
 # ## Voltage curves and dQ/dV
@@ -177,17 +262,27 @@ for name in shown:
 
 # %%
 def constant_current_rows(current_A: NDArray, passed: NDArray) -> slice | None:
-    """The step's main stretch at one current, if it has one. In a hold, dQ/dV has no meaning."""
-    usual_A = current_A[np.searchsorted(np.maximum.accumulate(passed), 0.2 * passed.max())]
+    """The step's main stretch at one current, if it has one.
+
+    In a hold, dQ/dV has no meaning.
+    """
+    usual_A = current_A[
+        np.searchsorted(np.maximum.accumulate(passed), 0.2 * passed.max())
+    ]
     steady = np.flatnonzero(np.abs(current_A / usual_A - 1) < 0.02)
     unbroken = len(steady) > max(3, 0.8 * np.ptp(steady))
     return (
-        slice(steady[0], steady[-1] + 1) if unbroken and np.ptp(passed[steady]) > 0.3 * passed.max() else None
+        slice(steady[0], steady[-1] + 1)
+        if unbroken and np.ptp(passed[steady]) > 0.3 * passed.max()
+        else None
     )
 
 
 def dq_dv(voltage_V: NDArray, passed_Ah: NDArray) -> tuple[NDArray, NDArray]:
-    """The charge passed for each volt. Reading it off a grid of voltages avoids dividing by a noisy step."""
+    """The charge passed for each volt.
+
+    Reading it off a grid of voltages avoids dividing by a noisy step.
+    """
     sign = np.sign(voltage_V[-1] - voltage_V[0]) or 1.0
     furthest_V = np.maximum.accumulate(sign * voltage_V)
     reached_V, rows = np.unique(furthest_V, return_index=True)
@@ -198,19 +293,37 @@ def dq_dv(voltage_V: NDArray, passed_Ah: NDArray) -> tuple[NDArray, NDArray]:
 
 for name in logged:
     cell, (scale, unit) = tables.cell(name), unit_of(name)
-    whole = cell.ageing(unbroken=True).cycles.dropna(subset="capacity_Ah").query("discharge_step > 0")
+    whole = (
+        cell.ageing(unbroken=True)
+        .cycles.dropna(subset="capacity_Ah")
+        .query("discharge_step > 0")
+    )
     if whole.empty:
         continue
-    chosen = whole.iloc[np.unique(np.linspace(0, len(whole) - 1, curves).round().astype(int))]
+    chosen = whole.iloc[
+        np.unique(np.linspace(0, len(whole) - 1, curves).round().astype(int))
+    ]
     figure, (upper, lower) = plots.panels(2, 1, 6.0)
     for row, shade in zip(chosen.itertuples(), plots.shades(len(chosen)), strict=True):
-        for sign, step in [(-1, row.discharge_step), *[(1, row.charge_step)] * row.charge_complete]:
+        for sign, step in [
+            (-1, row.discharge_step),
+            *[(1, row.charge_step)] * row.charge_complete,
+        ]:
             rows = cell.step(name, step)
             rows = rows[sign * rows["current_A"] > 0.01 * rows["current_A"].abs().max()]
-            passed = scale * sign * (rows["charge_Ah"] - rows["charge_Ah"].iloc[0]).to_numpy()
+            passed = (
+                scale
+                * sign
+                * (rows["charge_Ah"] - rows["charge_Ah"].iloc[0]).to_numpy()
+            )
             label = f"cycle {row.cycle}" if sign < 0 else ""
             upper.plot(
-                passed, rows["voltage_V"], color=shade, lw=1.1, ls="-" if sign < 0 else "--", label=label
+                passed,
+                rows["voltage_V"],
+                color=shade,
+                lw=1.1,
+                ls="-" if sign < 0 else "--",
+                label=label,
             )
             if steady := constant_current_rows(rows["current_A"].to_numpy(), passed):
                 lower.plot(
@@ -219,7 +332,11 @@ for name in logged:
                     lw=1.1,
                     ls="-" if sign < 0 else "--",
                 )
-    upper.set(title=plots.literal(name), xlabel=f"Charge passed ({unit})", ylabel="Voltage (V)")
+    upper.set(
+        title=plots.literal(name),
+        xlabel=f"Charge passed ({unit})",
+        ylabel="Voltage (V)",
+    )
     lower.set(xlabel="Voltage (V)", ylabel=f"dQ/dV ({unit} per V)")
     plots.legend(figure, 3)
     drawn = bool(lower.lines)
@@ -232,6 +349,9 @@ for name in logged:
         if drawn
         else " dQ/dV needs a constant current."
     )
-    study.figure(figure, f"Discharges (solid) and charges (dashed) of {name} over its life.{peaks}")
+    study.figure(
+        figure,
+        f"Discharges (solid) and charges (dashed) of {name} over its life.{peaks}",
+    )
 
 study.finish()

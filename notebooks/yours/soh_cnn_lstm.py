@@ -22,19 +22,24 @@ import pandas as pd
 import torch
 
 import battnb
+from battnb.library import health_estimate as sequel
+from battnb.library import soh_cnn_lstm as chapter
 from battnb.study import plots
 from battnb.study.plots import ROLES
 
 if seeds < 1:
     raise battnb.InputError("seeds must be at least 1")
 torch.set_num_threads(1)
-chapter = battnb.methods("soh_cnn_lstm")
 study = battnb.Study("soh_cnn_lstm")
-tables = study.read(data, read_options, rated_Ah=rated_Ah, v_max_V=v_max_V).ageing(unbroken=True)
+tables = study.read(data, read_options, rated_Ah=rated_Ah, v_max_V=v_max_V).ageing(
+    unbroken=True
+)
 cycles = {
-    name: tables.cell(name)
-    .cycles.query("charge_complete and discharge_step > 0")
-    .dropna(subset="capacity_Ah")
+    name: (
+        tables.cell(name)
+        .cycles.query("charge_complete and discharge_step > 0")
+        .dropna(subset="capacity_Ah")
+    )
     for name in tables.names
 }
 names = study.enough(
@@ -45,11 +50,19 @@ names = study.enough(
 facts = tables.cells.set_index("cell")
 capacity_Ah = {name: cycles[name]["capacity_Ah"].to_numpy() for name in names}
 early = {
-    name: len(cycles[name]) - (50 if len(cycles[name]) >= 125 else len(cycles[name]) // 3) for name in names
+    name: (
+        len(cycles[name]) - (50 if len(cycles[name]) >= 125 else len(cycles[name]) // 3)
+    )
+    for name in names
 }
-warm = all(tables.cell(name).samples["temperature_C"].notna().mean() > 0.99 for name in names)
+warm = all(
+    tables.cell(name).samples["temperature_C"].notna().mean() > 0.99 for name in names
+)
 if not warm:
-    study.notice("Left out the features that need temperature, because not every log has it throughout.")
+    study.notice(
+        "Left out the features that need temperature, because not every log has it"
+        " throughout."
+    )
 
 # %% [markdown]
 # ## Held-out cycles, from the charge and the discharge
@@ -59,15 +72,25 @@ if not warm:
 # %%
 firsts = [cycles[name].iloc[: early[name]] for name in names]
 charge_s = np.median(
-    [np.ptp(tables.step(row.cell, row.charge_step)["time_s"]) for rows in firsts for row in rows.itertuples()]
+    [
+        np.ptp(tables.step(row.cell, row.charge_step)["time_s"])
+        for rows in firsts
+        for row in rows.itertuples()
+    ]
 )
 discharge_s = 1.05 * max((rows["end_s"] - rows["start_s"]).max() for rows in firsts)
 columns = np.repeat([True, True, warm] * 2, 10)
 features = {
-    name: pd.DataFrame(chapter.sixty_features(tables, cycles[name], (charge_s, discharge_s))[:, columns])
-    .ffill()
-    .fillna(0)
-    .to_numpy()
+    name: (
+        pd.DataFrame(
+            chapter.sixty_features(tables, cycles[name], (charge_s, discharge_s))[
+                :, columns
+            ]
+        )
+        .ffill()
+        .fillna(0)
+        .to_numpy()
+    )
     for name in names
 }
 settings = chapter.Settings(epochs=5) if quick else chapter.Settings()
@@ -94,13 +117,22 @@ runs = np.array(
 for number, name in enumerate(names):
     test, x = slice(early[name], None), cycles[name]["cycle"].to_numpy()
     estimates_Ah = {
-        "cnn_lstm": np.stack(list(runs[number * count : (number + 1) * count])).astype(float),
+        "cnn_lstm": (
+            np.stack(list(runs[number * count : (number + 1) * count])).astype(float)
+        ),
         "ridge": chapter.ridge(splits[name], 0.01)[None],
         "persistence": np.roll(capacity_Ah[name], 1)[None],
     }
     figure, ax = plots.panels()
-    ax.plot(x, 100 * capacity_Ah[name] / facts["rated_Ah"][name], label="your cell", **ROLES["measured"])
-    for (method, found_Ah), role in zip(estimates_Ah.items(), ["paper", "rival", "baseline"], strict=True):
+    ax.plot(
+        x,
+        100 * capacity_Ah[name] / facts["rated_Ah"][name],
+        label="your cell",
+        **ROLES["measured"],
+    )
+    for (method, found_Ah), role in zip(
+        estimates_Ah.items(), ["paper", "rival", "baseline"], strict=True
+    ):
         study.record(
             f"last{len(x[test])}",
             name,
@@ -122,7 +154,9 @@ for number, name in enumerate(names):
     ax.set(title=plots.literal(name), xlabel="Cycle", ylabel="SOH (%)")
     plots.legend(figure)
     study.figure(
-        figure, f"State of health of {name}, with estimates of its held-out cycles.", lead=number == 0
+        figure,
+        f"State of health of {name}, with estimates of its held-out cycles.",
+        lead=number == 0,
     )
 
 study.compare(
@@ -138,17 +172,18 @@ study.compare(
 # With three cells or more, each is held out whole. With fewer, the same late cycles are held out again.
 
 # %%
-sequel = battnb.methods("health_estimate")
 tables = replace(tables, cycles=tables.cycles[tables.cycles["cell"].isin(names)])
 charges = sequel.labelled(sequel.charges_in(tables))
 low_V, high_V = sequel.middle_window(charges)
 low_V, high_V = window_low_V or low_V, window_high_V or high_V
 if low_V >= high_V:
     raise battnb.InputError(
-        f"the window from {low_V:.3f} to {high_V:.3f} V is empty; set -p window_low_V and -p window_high_V"
+        f"the window from {low_V:.3f} to {high_V:.3f} V is empty; set -p window_low_V"
+        " and -p window_high_V"
     )
 study.notice(
-    f"The voltage window is {low_V:.3f} to {high_V:.3f} V (set it with -p window_low_V and -p window_high_V)."
+    f"The voltage window is {low_V:.3f} to {high_V:.3f} V (set it with -p window_low_V"
+    " and -p window_high_V)."
 )
 
 kind = "unseen_cell" if len(names) >= 3 else "late_cycles"
@@ -184,17 +219,23 @@ for experiment, answered in found.items():
             keep("coulomb_count", predicted=soh["charged_Ah"])
 
 study.compare(
-    "Root mean square error (% SOH), and how often the 90% intervals held the truth (%)",
+    "Root mean square error (% SOH), and how often the 90% intervals held the"
+    " truth (%)",
     rows=["experiment", "subject"],
     columns=["method", "metric"],
     method=["improved", "coulomb_count"],
     experiment=list(found),
     metric=["rmse", "coverage90"],
 )
-errors_Ah = study.results.query("metric == 'mae' and unit == 'Ah'").groupby("method")["value"].mean()
+errors_Ah = (
+    study.results.query("metric == 'mae' and unit == 'Ah'")
+    .groupby("method")["value"]
+    .mean()
+)
 study.answer(
-    f"On held-out cycles the paper's network misses the capacity by {errors_Ah['cnn_lstm']:.2g} Ah, a ridge regression by "
-    f"{errors_Ah['ridge']:.2g} Ah, and the last capacity by {errors_Ah['persistence']:.2g} Ah. All three need a full discharge; "
-    "`battnb run health_estimate` does not."
+    "On held-out cycles the paper's network misses the capacity by"
+    f" {errors_Ah['cnn_lstm']:.2g} Ah, a ridge regression by {errors_Ah['ridge']:.2g}"
+    f" Ah, and the last capacity by {errors_Ah['persistence']:.2g} Ah. All three need a"
+    " full discharge; `battnb run health_estimate` does not."
 )
 study.finish()

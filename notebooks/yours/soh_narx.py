@@ -26,6 +26,8 @@ import pandas as pd
 import torch
 
 import battnb
+from battnb.library import life_forecast as sequel
+from battnb.library import soh_narx as narx
 from battnb.study import models, plots
 from battnb.study.plots import ROLES
 
@@ -33,10 +35,10 @@ if min(seeds, lags, hidden_units, forecast_cycles) < 1 or not (
     0.5 <= train_fraction <= 0.95 and 0 < end_of_life_fraction < 1
 ):
     raise battnb.InputError(
-        "counts must be at least 1, train_fraction 0.5 to 0.95, and end_of_life_fraction between 0 and 1"
+        "counts must be at least 1, train_fraction 0.5 to 0.95, and"
+        " end_of_life_fraction between 0 and 1"
     )
 torch.set_num_threads(1)
-narx, sequel = battnb.methods("soh_narx"), battnb.methods("life_forecast")
 study = battnb.Study("soh_narx")
 tables = study.read(data, read_options, rated_Ah=rated_Ah, v_max_V=v_max_V).ageing()
 needed = int(np.ceil(max(lags + 10, 20) / train_fraction))
@@ -49,14 +51,20 @@ names = study.enough(
 
 # %%
 def usable_features(cell: battnb.Tables, complete: Any) -> Any:
-    """F1 to F3 of the charge after each complete cycle, without those that the log cannot give."""
+    """F1 to F3 of the charge after each complete cycle, without those that the log
+    cannot give.
+    """
     just_under = cell.cells.assign(
         v_max_V=cell.cells["v_max_V"] - 0.005
     )  # a charger may hold a little under its limit
     features = narx.features_after(
-        narx.features_before(battnb.Tables(cell.samples, cell.cycles, just_under, cell.source))
+        narx.features_before(
+            battnb.Tables(cell.samples, cell.cycles, just_under, cell.source)
+        )
     )[complete]
-    known = np.isfinite(features[: int(train_fraction * len(features))]).mean(axis=0) > 0.5
+    known = (
+        np.isfinite(features[: int(train_fraction * len(features))]).mean(axis=0) > 0.5
+    )
     if not known.all():
         reason = (
             "there is no usable temperature"
@@ -64,7 +72,8 @@ def usable_features(cell: battnb.Tables, complete: Any) -> Any:
             else "too few complete charges are logged"
         )
         study.notice(
-            f"{cell.names[0]}: left out {', '.join(np.array(['F1', 'F2', 'F3'])[~known])}, because {reason}."
+            f"{cell.names[0]}: left out"
+            f" {', '.join(np.array(['F1', 'F2', 'F3'])[~known])}, because {reason}."
         )
     return features[:, known]
 
@@ -73,11 +82,18 @@ histories = {}
 for name in names:
     cell = tables.cell(name)
     complete = cell.cycles["capacity_Ah"].notna().to_numpy()
-    soh = 100 * cell.cycles["capacity_Ah"].to_numpy()[complete] / cell.cells["rated_Ah"][0]
+    soh = (
+        100
+        * cell.cycles["capacity_Ah"].to_numpy()[complete]
+        / cell.cells["rated_Ah"][0]
+    )
     features = usable_features(cell, complete)
-    # An interval looks back over 60 errors, and the choice of method over a few half-lives of 30 cycles.
+    # An interval looks back over 60 errors, and the choice of method over a few
+    # half-lives of 30 cycles.
     start = int(train_fraction * len(soh)) - 200
-    correction = sequel.charge_correction(soh, features, start) if features.size else 0.0
+    correction = (
+        sequel.charge_correction(soh, features, start) if features.size else 0.0
+    )
     cycles = cell.cycles["cycle"].to_numpy()[complete]
     histories[name] = (cycles, soh, narx.narx_series(soh, features), correction)
 
@@ -130,7 +146,12 @@ for (name, horizon), forecasts in zip(
     predicted, lower, upper = sequel.with_interval(made, soh, test, horizon)
     keep("improved", predicted=predicted, lower=lower, upper=upper)
 
-study.compare("Mean absolute error (% SOH)", rows=["subject", "experiment"], columns="method", metric="mae")
+study.compare(
+    "Mean absolute error (% SOH)",
+    rows=["subject", "experiment"],
+    columns="method",
+    metric="mae",
+)
 study.compare(
     "How often the 90% intervals of our method held the truth (%)",
     rows="subject",
@@ -145,16 +166,22 @@ study.compare(
 # ahead. The end of life comes from the sequel's general model.
 
 # %%
-general = sequel.restored(models.read(models.shipped_path("life_forecast"), "life_forecast"))
+general = sequel.restored(
+    models.read(models.shipped_path("life_forecast"), "life_forecast")
+)
 limit, lives = 100 * end_of_life_fraction, {}
 for name, (cycles, soh, _, correction) in histories.items():
-    ahead = np.unique(np.geomspace(1, min(forecast_cycles, len(soh) // 3), 15).round().astype(int))
+    ahead = np.unique(
+        np.geomspace(1, min(forecast_cycles, len(soh) // 3), 15).round().astype(int)
+    )
     if ahead[-1] < forecast_cycles:
         study.notice(
-            f"The forecast for {name} stops {ahead[-1]} capacities ahead, at a third of its record's length."
+            f"The forecast for {name} stops {ahead[-1]} capacities ahead, at a third of"
+            " its record's length."
         )
     predicted, lower, upper = sequel.from_today(soh, ahead, correction)
-    per_step = np.median(np.diff(cycles))  # more than 1 if capacity is measured only now and then
+    # More than 1 if capacity is measured only now and then.
+    per_step = np.median(np.diff(cycles))
     future = cycles[-1] + per_step * ahead
     study.record(
         "forecast",
@@ -172,23 +199,31 @@ for name, (cycles, soh, _, correction) in histories.items():
     study.note("forecast", name, "improved", "soh_at_horizon", "% SOH", predicted[-1])
 
     cell = tables.cell(name)
-    own = sequel.own_cell(name, cell.cycles, end_of_life_fraction * cell.cells["rated_Ah"][0])
+    own = sequel.own_cell(
+        name, cell.cycles, end_of_life_fraction * cell.cells["rated_Ah"][0]
+    )
     ends, lives[name] = sequel.outlook(general, general, own)
     for metric, value in ends.items():
         study.note("forecast", name, "improved", metric, "cycle", value)
 
     if name == names[0]:
-        longest = max((horizon for tested, horizon in jobs if tested == name), default=0)
+        longest = max(
+            (horizon for tested, horizon in jobs if tested == name), default=0
+        )
         errors = {
-            method: study.value(f"h{longest}", name, method) for method in BASELINES + ["improved"] if longest
+            method: study.value(f"h{longest}", name, method)
+            for method in BASELINES + ["improved"]
+            if longest
         }
         best = min(errors, key=lambda method: errors[method], default="")
         lost = best and errors["improved"] > 1.25 * errors[best] + 0.01
+        opening = f"Of {len(names)} cells, " if len(names) > 1 else ""
+        doubt = f", but this method lost to {study.label(best)} in the back-test"
         study.answer(
-            f"{f'Of {len(names)} cells, ' * (len(names) > 1)}{name} should have an SOH of {predicted[-1]:.1f}% at cycle "
-            f"{future[-1]:,.0f} (90% interval {lower[-1]:.1f} to {upper[-1]:.1f})"
-            f"{f', but this method lost to {study.label(best)} in the back-test' if lost else ''}. "
-            f"Its end of life, at {limit:g}%, is {lives[name]}."
+            f"{opening}{name} should have an SOH of {predicted[-1]:.1f}% at cycle"
+            f" {future[-1]:,.0f} (90% interval {lower[-1]:.1f} to"
+            f" {upper[-1]:.1f}){doubt if lost else ''}. Its end of life, at {limit:g}%,"
+            f" is {lives[name]}."
         )
     figure, ax = plots.panels()
     ax.plot(cycles, soh, label="your cell", **ROLES["measured"])
@@ -202,11 +237,13 @@ for name, (cycles, soh, _, correction) in histories.items():
 
 study.table(
     pd.DataFrame({"end of life": lives}),
-    f"When the SOH falls under {limit:g}% for good (set it with -p end_of_life_fraction)",
+    f"When the SOH falls under {limit:g}% for good (set it with -p"
+    " end_of_life_fraction)",
 )
 study.notice(
-    "The end of life is from the general model that battnb ships, which knows nothing about your type of cell; "
-    "`battnb run life_forecast` can learn from your worn-out ones."
+    "The end of life is from the general model that battnb ships, which knows nothing"
+    " about your type of cell; `battnb run life_forecast` can learn from your worn-out"
+    " ones."
     + " The curve's intervals have been tested only up to 10 cycles ahead."
     * (forecast_cycles > 10)
 )
