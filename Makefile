@@ -6,7 +6,7 @@ BIN := .venv/bin
 book: .venv/installed
 	$(BIN)/battnb build --quick
 
-test: .venv/installed
+test: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python -c "import battnb.library" # brings the generated modules up to date
@@ -21,4 +21,8 @@ test-all: test
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -r requirements.txt
 	$(BIN)/python -m pip install --no-deps -e .
+	touch $@
+
+.venv/installed-for-tests: .venv/installed requirements-test.txt
+	$(BIN)/python -m pip install -r requirements-test.txt
 	touch $@

@@ -22,9 +22,13 @@ launch_buttons:
   colab_url: ""
 
 sphinx:
-  extra_extensions: [battnb.publishing.pages, sphinx_exercise, sphinx-mathjax-offline]
+  extra_extensions: [battnb.publishing.pages, sphinx_exercise, sphinx-mathjax-offline, sphinx.ext.autodoc, sphinx.ext.napoleon]
   config:
     bibtex_reference_style: author_year
+    add_module_names: false
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    default_role: literal
     myst_heading_anchors: 3
     nb_merge_streams: true
     html_context: {default_mode: auto}

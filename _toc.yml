@@ -34,6 +34,8 @@ parts:
   - caption: Manual
     chapters:
       - file: book/manual/install
+      - file: book/manual/library
+      - file: book/manual/classes
       - file: book/manual/commands
       - file: book/manual/answers
       - file: book/manual/reading

@@ -785,7 +785,12 @@ def measured_thermal(log: Log, heat_W: Array) -> Thermal | None:
     ):
         return None
     filled_C = np.interp(log.time_s, log.time_s[known], log.temperature_C[known])
-    log = replace(log, temperature_C=filled_C)
+    # Between sparse readings we interpolate. Where the thermometer failed, we skip.
+    last_read_s = np.maximum.accumulate(np.where(known, log.time_s, -np.inf))
+    kept = log.time_s - last_read_s < 120
+    resumed = np.diff(kept.astype(int), prepend=1) > 0
+    log = replace(log, temperature_C=filled_C, gap=log.gap | resumed)[kept]
+    filled_C, heat_W = filled_C[kept], heat_W[kept]
     found = fit_thermal(log, heat_W)
     heated, unheated = (
         found.temperature_C(log, each) - filled_C for each in (heat_W, 0 * heat_W)
@@ -1138,6 +1143,22 @@ _POOR_FIT, _NO_FIT, _OTHER_CELL, _NARROWEST_OCV = 0.006, 0.02, 0.025, 0.03
 _OFF_SCALE = 0.15  # of the capacity: further past full or empty than any test goes
 
 
+def _logs(draft: Draft, job: str = "a circuit") -> dict[str, Log]:
+    """Each log that has a battery's voltage, by its name."""
+    draft.need_logs(job)
+    by_cell = dict(
+        list(draft.tables.samples.groupby("cell", observed=True, sort=False))
+    )
+
+    def log_of(name: str) -> Log:
+        if by_cell[name]["voltage_V"].median() <= 0:
+            raise battnb.InputError(f"the voltage of {name} is mostly zero or negative")
+        (log,) = logs_of(replace(draft.tables, samples=by_cell[name])).values()
+        return log
+
+    return draft.each(by_cell, log_of)
+
+
 def _stepped_Ah(log: Log) -> float:
     """The range of charge over which the log has steps in current, in whole tenths."""
     span_Ah = float(np.ptp(log.charge_Ah))
@@ -1163,7 +1184,7 @@ def _uncounted_V(log: Log) -> float:
 
 def _to_fit(draft: Draft) -> dict[str, Log]:
     """The logs on one scale of charge. The one with the most to tell comes first."""
-    logs = logs_of(draft.tables)
+    logs = _logs(draft)
     main = max(logs, key=lambda name: _stepped_Ah(logs[name]))
     if not _stepped_Ah(logs[main]):
         raise battnb.InputError(
@@ -1350,10 +1371,8 @@ def _best_thermal(
 
 
 def _checked(values: Values) -> dict[str, Any]:
-    soc, pairs = (
-        values.numbers("soc", None),
-        len(values.numbers("tau_s", None, above=0)),
-    )
+    soc = values.numbers("soc", None)
+    pairs = len(values.numbers("tau_s", None, above=0))
     values.require(len(soc) > 1 and np.diff(soc).min() > 0, "its SOC does not rise")
     values.require(
         abs(soc[0]) + abs(soc[-1] - 1) < 1e-6, "its SOC does not run from 0 to 1"
@@ -1431,7 +1450,6 @@ class Circuit:
                 range of charge. Further logs, such as a slow discharge, are optional.
         """
         draft = Draft(data)
-        draft.need_logs("a circuit")
         with threadpool_limits(1):  # the matrices are small
             named = _to_fit(draft)
             _check_one_cell(draft, named)
@@ -1462,11 +1480,9 @@ class Circuit:
             f" to {number(traces[main]['error_mV'], 2)} mV.",
             traces=traces,
         )
-        self._values, self._source, self._warnings = (
-            values,
-            draft.tables.source,
-            draft.provenance,
-        )
+        self._values = values
+        self._source = draft.tables.source
+        self._warnings = draft.provenance
         return self
 
     def predict(self, data: Data) -> Answer:
@@ -1480,8 +1496,7 @@ class Circuit:
             data: Logs of this cell, best begun at rest.
         """
         model, draft = self.model, Draft(data)
-        draft.need_logs("a circuit")
-        logs = logs_of(draft.tables)
+        logs = _logs(draft)
 
         def simulated(name: str) -> dict[str, Any]:
             log, start = logs[name], 0.5
@@ -1492,11 +1507,12 @@ class Circuit:
                 )
                 start = float(np.interp(open_V, model.ocv_V, model.soc))
             soc = start + (log.charge_Ah - log.charge_Ah[0]) / model.capacity_Ah
-            trace, level_V = (
-                _traced(draft, name, model, log, soc),
-                np.median(model.ocv_V),
-            )
-            usual_V = np.median(np.abs(trace["predicted_V"] - log.voltage_V))
+            trace = _traced(draft, name, model, log, soc)
+            level_V = np.median(model.ocv_V)
+            # By charge and not by time, or a long hold at the limit would decide.
+            weights = np.abs(log.current_A) * log.step_s * ~log.gap + 1e-12
+            off_V = np.abs(trace["predicted_V"] - log.voltage_V)
+            usual_V = np.quantile(off_V, 0.5, weights=weights, method="inverted_cdf")
             if usual_V > 2 * _OTHER_CELL * level_V or np.ptp(soc) > 1 + 2 * _OFF_SCALE:
                 raise self._other_cell(name)
             doubts = self._beyond_tests(log, soc)

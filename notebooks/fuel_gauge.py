@@ -1368,6 +1368,9 @@ study.compare(
 # %% tags=["method", "hide-input"]
 _TICK_S = 5.0  # the filter is fed means over this long
 _MOST_ROWS = 40_000  # a longer log gets longer ticks
+# A wait is a gap if it is over a minute, and five times the longest of the latest
+# steps.
+_SILENCE_S, _SILENCE_STEPS = 60.0, 5
 _IDLE_C = 0.01  # a smaller current, in capacities an hour, is a rest
 # Shares of the cell's usual voltage, so that they serve a pack too.
 _UNMOVED, _MISFIT_WARNS, _MISFIT_REFUSES = 0.003, 0.003, 0.03
@@ -1379,9 +1382,8 @@ def _pieces(model: Model, log: Log) -> list[Log]:
     unmoved = np.abs(np.diff(log.voltage_V)) < _UNMOVED * np.median(model.ocv_V)
     expected_Ah = np.abs(log.current_A[1:]) * log.step_s[1:] / 3600
     uncounted = np.abs(np.diff(log.charge_Ah)) < 0.1 * expected_Ah + 1e-9
-    cuts = 1 + np.flatnonzero(
-        log.gap[1:] & uncounted & ~(idle[1:] & idle[:-1] & unmoved)
-    )
+    harmless = unmoved & ((idle[1:] & idle[:-1]) | (log.step_s[1:] < _SILENCE_S))
+    cuts = 1 + np.flatnonzero(log.gap[1:] & uncounted & ~harmless)
     return [log[rows] for rows in np.split(np.arange(len(log.time_s)), cuts)]
 
 
@@ -1407,10 +1409,8 @@ def _doubts_about(
     branches_A = np.hstack(
         [circuit.branch_currents_A(part, model.tau_s) for part in parts]
     )
-    drop_V, level_V = (
-        (model.resistances_ohm(soc) * branches_A).sum(axis=0),
-        np.median(model.ocv_V),
-    )
+    drop_V = (model.resistances_ohm(soc) * branches_A).sum(axis=0)
+    level_V = np.median(model.ocv_V)
     # Allow for two points of SOC, a third of the drop, and hysteresis while charging.
     least_V, most_V = (
         model.open_V(soc + way * 0.02) + drop_V + way * np.abs(drop_V) / 3
@@ -1538,9 +1538,6 @@ def _minutes_in_words(used: Log, power: bool, left_min: Array) -> str:
 
 
 # %% tags=["method", "hide-input"]
-# A wait is a gap if it is over a minute, and five times the longest of the latest
-# steps.
-_SILENCE_S, _SILENCE_STEPS = 60.0, 5
 _FIRST_SILENCE_S = 3600.0  # while no step is known
 _GLITCH = 0.05  # of the usual voltage: a leap that the current does not explain
 
@@ -1611,13 +1608,19 @@ class FuelGauge:
             raise battnb.InputError('load must be "power" or "current"')
         positive(cut_off_V=cut_off_V)
         self.circuit, self.load = copy(circuit), load  # so a new fit changes no gauge
+        self.circuit.summary = None  # it holds the whole test
         self._model, (lowest_V, highest_V) = circuit.model, circuit._values["tested_V"]
-        self._level_V, full_V = (
-            float(np.median(self._model.ocv_V)),
-            self._model.ocv_V[-1],
-        )
+        self._level_V = float(np.median(self._model.ocv_V))
+        full_V = self._model.ocv_V[-1]
         if cut_off_V is not None:
-            in_scale("cut_off_V", cut_off_V, full_V, "the full cell's voltage", 10, 2)
+            in_scale(
+                "cut_off_V",
+                cut_off_V,
+                full_V,
+                "the full cell's voltage",
+                below=10,
+                above=2,
+            )
             if cut_off_V >= full_V:
                 raise battnb.InputError(
                     f"cut_off_V must be under the full cell's {full_V:.3g} V"
@@ -1646,18 +1649,8 @@ class FuelGauge:
             data: Logs of this cell, which may start and stop anywhere.
         """
         draft = Draft(data)
-        draft.need_logs("the gauge")
-        logs = circuit.logs_of(draft.tables)
-        cells = dict(
-            zip(
-                logs,
-                draft.tables.samples.groupby("cell", observed=True, sort=False),
-                strict=True,
-            )
-        )
-        ends = draft.each(
-            logs, lambda name: self._gauged(draft, name, logs[name], cells[name][1])
-        )
+        logs = circuit._logs(draft, "the gauge")
+        ends = draft.each(logs, lambda name: self._gauged(draft, name, logs[name]))
         for warning in self.circuit._warnings:
             draft.warn(warning)
         emptiest = min(ends, key=lambda name: ends[name][0])
@@ -1694,10 +1687,8 @@ class FuelGauge:
                 " volts and amperes, and check the sensors"
             )
         if live:
-            gap, moved_V = (
-                time_s - last_s > live.silence_s,
-                abs(voltage_V - live.voltage_V),
-            )
+            gap = time_s - last_s > live.silence_s
+            moved_V = abs(voltage_V - live.voltage_V)
             explained_V = self._most_ohm * abs(current_A - live.current_A)
             leap = not gap and moved_V > explained_V + _GLITCH * self._level_V
             self._doubted = forgiving and (leap or not possible)
@@ -1718,9 +1709,7 @@ class FuelGauge:
         idle = max(abs(current_A), abs(live.current_A)) < idle_A
         return idle and moved_V < _UNMOVED * self._level_V
 
-    def _gauged(
-        self, draft: Draft, name: str, log: Log, samples: pd.DataFrame
-    ) -> tuple[float, str]:
+    def _gauged(self, draft: Draft, name: str, log: Log) -> tuple[float, str]:
         """The SOC at the end of the log, and the answer in words."""
         model = self._model
         tick_s = max(_TICK_S, np.ceil(np.sum(log.step_s * ~log.gap) / _MOST_ROWS))
@@ -1748,7 +1737,7 @@ class FuelGauge:
             sentences.append(
                 "It does not end in a discharge, so there is no time left to give"
             )
-        elif _met_cut_off(samples, used, self.cut_off_V):
+        elif _met_cut_off(draft.tables.cell(name).samples, used, self.cut_off_V):
             draft.add(name, "time_left", "min", log.time_s[-1], np.zeros(3))
             sentences.append(
                 f"Its voltage has just met the cut-off of {self.cut_off_V:.3g} V, so at"

@@ -47,6 +47,7 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 import battnb
+from battnb.study import markup
 from battnb.study.answers import Answer, Data, Draft, in_scale, positive, some_of
 from battnb.study.models import Values
 from battnb.study.models import save as save_model
@@ -1499,14 +1500,14 @@ def restored(values: Mapping[str, Any]) -> Charges:
 _KIND, _BANDS = "health_estimate", ["predicted", "lower", "upper"]
 _FEWEST_CHARGES = 15
 _OTHER_SIZE = 2  # times the usual cell's capacity, which no spread of ages explains
+_OTHER_SHAPE = 0.3  # of the charge; another rate or age moves the curve by less
+_COLLAPSED = 0.75  # of the estimate; no change of rate costs a sound cell so much
 _MOST_POINTS = 10_000_000  # charges times voltages; ten times any model that is fitted
 
 
 def _checked(values: Values) -> Charges:
-    grid_V, first = (
-        values.numbers("grid_V", None),
-        values.numbers("first", None, above=-1),
-    )
+    grid_V = values.numbers("grid_V", None)
+    first = values.numbers("first", None, above=-1)
     count, steps_V = len(first), np.diff(grid_V)
     values.require(len(grid_V) > 3 and steps_V.min() > 0, "its voltages do not rise")
     values.require(count >= _FEWEST_CHARGES, "it holds too few charges")
@@ -1531,24 +1532,50 @@ def _checked(values: Values) -> Charges:
             3 < len(curve) <= len(grid_V) - start, "a charge does not fit its voltages"
         )
         values.require(
-            0 <= taken_Ah[-1] - taken_Ah[0] < 100 * held_Ah,
+            0 < taken_Ah[-1] - taken_Ah[0] < 100 * held_Ah,
             "a charge takes in an impossible amount",
         )
     return restored(values.saved)
 
 
-def _of_one_size(draft: Draft, known: Charges) -> Charges:
-    sizes_Ah = known.about.groupby("cell", sort=False)["capacity_Ah"].median()
+def _of_one_type(draft: Draft, known: Charges) -> Charges:
+    """Without any cell of another size, or whose last charge is of another shape."""
+    by_cell = known.about.groupby("cell", sort=False)
+    sizes_Ah = by_cell["capacity_Ah"].median()
     usual_Ah = sizes_Ah.quantile(0.5, interpolation="lower")
-    odd = sizes_Ah.index[
-        ~sizes_Ah.between(usual_Ah / _OTHER_SIZE, usual_Ah * _OTHER_SIZE)
-    ]
-    if len(odd):
-        draft.warn(
-            f"No model learns from {some_of(odd)}: the usual cell here holds"
-            f" {usual_Ah:.3g} Ah, and a model is of one type."
-        )
-    return known.where(~known.about["cell"].isin(odd))
+    odd = ~sizes_Ah.between(usual_Ah / _OTHER_SIZE, usual_Ah * _OTHER_SIZE)
+    for row in by_cell.tail(1).itertuples() if by_cell.ngroups > 2 else []:
+        taken_Ah = known.taken_Ah[row.Index]
+        others = known.where(known.about["cell"] != row.cell)
+        seen = np.flatnonzero(np.isfinite(taken_Ah))
+        first, last = _shared(np.isfinite(others.taken_Ah), seen[0], seen[-1])
+        window_V = known.grid_V[[first, last]]
+        if (
+            first == last
+            or _gap_in_shape(others, taken_Ah, row.capacity_Ah, window_V) > _OTHER_SHAPE
+        ):
+            odd[row.cell] = True
+    if not odd.any() or odd.all():
+        return known
+    draft.warn(
+        f"No model learns from {some_of(odd.index[odd])}: a model is of one type of"
+        f" cell, and the usual one here holds {usual_Ah:.3g} Ah or charges differently."
+    )
+    return known.where(~known.about["cell"].isin(odd.index[odd]))
+
+
+def _gap_in_shape(
+    known: Charges, taken_Ah: Array, held_Ah: float, window_V: Any
+) -> float:
+    """How far a charge lies from the nearest known one, whatever their sizes.
+
+    Each is drawn twice: in shares of its window's charge, and of its cell's capacity.
+    """
+    curves_Ah = np.vstack([taken_Ah, known.taken_Ah])[:, known.inside(*window_V)]
+    curves_Ah = curves_Ah - curves_Ah[:, :1]
+    wholes_Ah = curves_Ah[:, -1], np.append(held_Ah, known.about["capacity_Ah"])
+    shares = np.hstack([curves_Ah / each[:, None].clip(1e-12) for each in wholes_Ah])
+    return float(np.fmin.reduce(np.abs(shares[1:] - shares[0]).max(axis=1)))
 
 
 def _of_another_type(known: Charges, asked: Charges, found: pd.DataFrame) -> pd.Series:
@@ -1564,8 +1591,12 @@ def _of_another_type(known: Charges, asked: Charges, found: pd.DataFrame) -> pd.
     belied = np.abs(
         np.log(estimate_Ah.clip(lower=1e-12) / found["capacity_Ah"])
     ) > np.log(_OTHER_SIZE)
-    elsewhere = found["unlike"] == "range of voltage"
-    return ~(familiar | in_proportion) | overfilled | belied | elsewhere
+    alien = found["unlike"] == "range of voltage"
+    for row in found[~alien & (found["unlike"] != "")].itertuples():
+        taken_Ah, window_V = asked.taken_Ah[row.Index], (row.low_V, row.high_V)
+        gap = _gap_in_shape(known, taken_Ah, row.predicted, window_V)
+        alien[row.Index] = gap > _OTHER_SHAPE
+    return alien | ~(familiar | in_proportion) | overfilled | belied
 
 
 def _estimates(draft: Draft, known: Charges, asked: Charges) -> pd.DataFrame:
@@ -1638,6 +1669,24 @@ def _why_none(name: str, known: Charges, about: pd.DataFrame) -> str:
     )
 
 
+def _warn_of_what_came_later(draft: Draft, last: pd.Series, charges: int) -> None:
+    """After the last charge that got an answer, the cell may have died."""
+    name = last["cell"]
+    later = draft.tables.cycles.query("cell == @name and cycle >= @last.cycle")
+    gave_Ah = later["capacity_Ah"].dropna()
+    if len(gave_Ah) and gave_Ah.iloc[-1] < _COLLAPSED * last["lower"]:
+        draft.warn(
+            f"The last discharge of {name} gave only {gave_Ah.iloc[-1]:.3g} Ah, far"
+            " less than its charge suggests."
+        )
+        draft.may_have_failed.append(name)
+    if unanswered := charges - last["charge"]:
+        draft.warn(
+            f"The last {unanswered} of the charges of {name} got no answer, so the cell"
+            " may have changed since."
+        )
+
+
 def _numbered(charges: Charges) -> Charges:
     charges.about.insert(1, "charge", charges.about.groupby("cell").cumcount() + 1)
     return charges
@@ -1645,13 +1694,11 @@ def _numbered(charges: Charges) -> Charges:
 
 def _errors_in_words(found: pd.DataFrame, rating_Ah: float) -> str:
     actual, *bands = found[["capacity_Ah", *_BANDS]].to_numpy(float).T
-    error, held = (
-        battnb.score("rmse", actual, bands[0]),
-        battnb.score("coverage90", actual, *bands),
-    )
+    error = battnb.score("rmse", actual, bands[0])
+    held = battnb.score("coverage90", actual, *bands)
     return (
-        f"{error:.2g} Ah, or {100 * error / rating_Ah:.2g}% of the rating, and its"
-        f" intervals held {held:.0f}% of the capacities"
+        f"{error:.2g} Ah, or {markup.number(100 * error / rating_Ah, 2)}% of the"
+        f" rating, and its intervals held {held:.0f}% of the capacities"
     )
 
 
@@ -1694,7 +1741,7 @@ class HealthEstimator:
         draft = Draft(data)
         draft.need_logs("a health estimate")
         charges = _numbered(charges_in(draft.tables.ageing()))
-        known = _of_one_size(draft, labelled(charges))
+        known = _of_one_type(draft, labelled(charges))
         if len(known.about) < _FEWEST_CHARGES:
             raise battnb.InputError(
                 f"a model needs {_FEWEST_CHARGES} charges of 100 mV or more at a steady"
@@ -1702,7 +1749,7 @@ class HealthEstimator:
                 f" {len(known.about)}; to apply a saved model, give --model"
             )
         names = known.about["cell"].unique()
-        self._check_rating(known)
+        self._check_rating(known.about["capacity_Ah"].max(), "the largest capacity")
         new_Ah = self.rated_Ah or float(
             draft.tables.cells.set_index("cell")["rated_Ah"][names].median()
         )
@@ -1720,10 +1767,8 @@ class HealthEstimator:
             )
         whose, on = f"{len(names)} cells", "cells that it had not seen"
         if len(names) == 1:
-            whose, on = (
-                "1 cell",
-                "the last third of that cell's life, which says nothing of other cells",
-            )
+            whose = "1 cell"
+            on = "the last third of that cell's life, which says nothing of other cells"
         self.summary = draft.answer(
             f"A model was fitted to {whose}. Tested on {on}, its error was"
             f" {_errors_in_words(tested, new_Ah)}.",
@@ -1746,24 +1791,19 @@ class HealthEstimator:
         """
         known, draft = self._fitted(), Draft(data)
         draft.need_logs("a health estimate")
-        self._check_rating(known)
         asked = _numbered(charges_in(draft.tables.ageing(), known.grid_V))
         with threadpool_limits(1):
             found = _estimates(draft, known, asked)
 
         def latest(name: str) -> pd.Series:
-            own, every = (
-                found[found["cell"] == name],
-                asked.about[asked.about["cell"] == name],
-            )
+            own = found[found["cell"] == name]
+            every = asked.about[asked.about["cell"] == name]
             if own.empty:
                 raise battnb.InputError(_why_none(name, known, every))
-            if later := len(every) - own["charge"].iloc[-1]:
-                draft.warn(
-                    f"The last {later} of the charges of {name} got no answer, so the"
-                    " cell may have changed since."
-                )
-            return own.iloc[-1]
+            last = own.iloc[-1]
+            self._check_rating(last["predicted"], f"the capacity of {name}")
+            _warn_of_what_came_later(draft, last, len(every))
+            return last
 
         last = draft.each(draft.tables.samples["cell"].unique(), latest)
         least_Ah, most_Ah = known.about["capacity_Ah"].quantile([0, 1])
@@ -1809,10 +1849,8 @@ class HealthEstimator:
             settings: Any of the constructor's.
         """
         values, loaded = Values(path, _KIND), cls(**settings)
-        loaded._known, loaded._new_Ah = (
-            _checked(values),
-            values.numbers("rated_Ah", above=0),
-        )
+        loaded._known = _checked(values)
+        loaded._new_Ah = values.numbers("rated_Ah", above=0)
         return loaded
 
     def _fitted(self) -> Charges:
@@ -1823,18 +1861,9 @@ class HealthEstimator:
             )
         return self._known
 
-    def _check_rating(self, known: Charges) -> None:
-        if self.rated_Ah:
-            most_Ah = known.about["capacity_Ah"].max()
-            # It may be that of a much larger cell of the same make, but not in mAh.
-            in_scale(
-                "rated_Ah",
-                self.rated_Ah,
-                most_Ah,
-                "the model's largest capacity",
-                100,
-                200,
-            )
+    def _check_rating(self, found_Ah: float, of: str) -> None:
+        if self.rated_Ah:  # even a second-hand cell holds a third of its rating
+            in_scale("rated_Ah", self.rated_Ah, found_Ah, of, below=3, above=3)
 
     def _window_V(self, known: Charges) -> tuple[float, float]:
         low_V, high_V = middle_window(known)
@@ -1843,7 +1872,14 @@ class HealthEstimator:
             "window_high_V": self.window_high_V,
         }.items():
             if given_V:
-                in_scale(name, given_V, high_V, "the usual voltage of a charge", 2, 2)
+                in_scale(
+                    name,
+                    given_V,
+                    high_V,
+                    "the usual voltage of a charge",
+                    below=2,
+                    above=2,
+                )
         low_V, high_V = self.window_low_V or low_V, self.window_high_V or high_V
         if low_V >= high_V:
             raise battnb.InputError(

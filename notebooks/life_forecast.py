@@ -1786,6 +1786,7 @@ for metric, caption in {
 
 # %% tags=["method", "hide-input"]
 _FALLEN = 0.95  # of the latest median: no cell fades this far in two cycles and lives
+_WILD = 1.5  # likewise: no cell gains so much
 
 
 @dataclass(frozen=True)
@@ -1823,8 +1824,10 @@ def _with_ending(cell: OwnCell, cycles: pd.DataFrame) -> OwnCell:
     """The reader and the median drop low readings. At the end, they may be a death."""
     rows = cycles[cycles["kind"] == "ageing"] if "kind" in cycles else cycles
     rows = rows.assign(Ah=rows["capacity_Ah"].fillna(rows.get("set_aside_Ah", np.nan)))
-    read, past = rows.dropna(subset="Ah"), cell.past
-    fallen = _last_run(read, read["Ah"] < _FALLEN * past.health[-1] * past.new_Ah)
+    past, latest_Ah = cell.past, cell.past.health[-1] * cell.past.new_Ah
+    read = rows[rows["Ah"] < _WILD * latest_Ah]
+    low = read["Ah"] < _FALLEN * latest_Ah
+    fallen = _last_run(read, low)
     dead = _last_run(fallen, fallen["Ah"] < cell.level * past.new_Ah)
     if len(dead) > 1:
         flaw = (
@@ -1837,6 +1840,9 @@ def _with_ending(cell: OwnCell, cycles: pd.DataFrame) -> OwnCell:
             f"it may have failed: it reads only {fallen['Ah'].iloc[-1]:.3g} Ah on cycle"
             f" {fallen['cycle'].iloc[-1]:,.0f}, which was taken for a bad reading"
         )
+        return replace(cell, ending=ending)
+    if low.iloc[-10:].sum() > 5:
+        ending = "it may have failed: most of its last ten readings were taken for bad"
         return replace(cell, ending=ending)
     # An export often ends within a cycle, and check-ups have blanks between them.
     blank = rows["cycle"].max() - read["cycle"].max()
@@ -1880,22 +1886,17 @@ def _doubts(model: LifeModel, cell: OwnCell, life: float) -> list[str]:
     """Why this forecast is less sure than the ones that were tested."""
     past, apart = cell.past, unlike(model, cell.past)
     regained = past.health - np.minimum.accumulate(past.health)
-    early, deepest = (
-        0.98 if len(model.centres) else 0.96,
-        max(model.deepest, _LEVELS[-1]),
-    )
-    too_early, far_off = (
-        past.health[-1] > early,
-        life - past.cycle[0] > 21 * np.ptp(past.cycle),
-    )
-    late_start, rose = (
-        past.cycle[0] > max(20, 0.2 * past.cycle[-1]),
-        regained.max() > 0.03,
-    )
+    early = 0.98 if len(model.centres) else 0.96
+    deepest = max(model.deepest, _LEVELS[-1])
+    too_early = past.health[-1] > early
+    far_off = life - past.cycle[0] > 21 * np.ptp(past.cycle)
+    late_start = past.cycle[0] > max(20, 0.2 * past.cycle[-1])
+    rose = regained.max() > 0.03
+    lost = f"it has lost under {1 - early:.0%}"
     found = {
         cell.ending: bool(cell.ending),
         cell.flaw: bool(cell.flaw),
-        f"it has lost under {1 - early:.0%}, which is too early to tell": too_early,
+        f"{lost}, which is too early for more than a guess": too_early,
         "the end is over 20 times its age away": far_off,
         "its record does not start from new": late_start,
         "its capacity has risen by over 3%, or an early reading is bad": rose,
@@ -2035,10 +2036,9 @@ def _checked(values: Values) -> LifeModel:
     values.numbers("middle", size)
     values.numbers("scale", size, above=0)
     values.numbers("weights", 1 + size + bumps)
-    values.require(
-        abs(values.numbers("spread", 3)).max() < _LARGEST_EXPONENT,
-        "its spread is absurd",
-    )
+    spread = values.numbers("spread", 3)
+    sound = spread[0] < np.log(10) and abs(spread).max() < _LARGEST_EXPONENT
+    values.require(sound, "its spread is absurd")
     values.require(
         np.diff(values.numbers("limits", 2, size), axis=0).min() >= 0,
         "its limits are reversed",
@@ -2171,6 +2171,8 @@ class LifeForecaster:
                 else "but it may have learned from those very cells"
             )
             record = _track_record(draft, tested, caveat)
+        if len(outlooks) > 1:  # or else its own words say so
+            draft.may_have_failed += [name for name in outlooks if cells[name].ending]
         sentence = f"{_in_words(outlooks)} This uses {self._origin()}.{record}"
         return draft.answer(sentence, outlooks=outlooks, tested=tested)
 
@@ -2239,8 +2241,8 @@ class LifeForecaster:
                 rating_Ah,
                 cell.past.new_Ah,
                 f"the first capacity of {name}",
-                3,
-                3,
+                below=3,
+                above=3,
             )
             if cell.flaw:
                 draft.warn(
@@ -2295,6 +2297,7 @@ def _in_words(outlooks: Mapping[str, Mapping[str, Any]]) -> str:
         )
     first = min(left or lives, key=lambda name: left.get(name, 0))
     cell, count = outlooks[first]["cell"], ""
+    verb = "is" if left else "has"
     if len(lives) > 1:
         count = (
             f"{len(left)} of your {len(lives)} cells"
@@ -2302,7 +2305,7 @@ def _in_words(outlooks: Mapping[str, Mapping[str, Any]]) -> str:
         )
     whose = "The next end of life, that" if len(left) > 1 else "The end of life"
     return (
-        f"{count}{whose} of {first}, at {cell.level * cell.past.new_Ah:.3g} Ah, is"
+        f"{count}{whose} of {first}, at {cell.level * cell.past.new_Ah:.3g} Ah, {verb}"
         f" {outlooks[first]['words']}."
     )
 

@@ -184,4 +184,5 @@ study.finish()
 
 # %% [markdown]
 # `battnb run soh_narx --data` adds a back-test against the baselines, which tells you whether to believe such a forecast for *your* cell.
-# For the end of life, use `life_forecast`, and give it any worn-out cells of the same kind that you have.
+# For the end of life, use `life_forecast`, and give it any worn-out cells of the same kind that you have. [The library](../manual/library.md) does that from Python, and takes
+# DataFrames too.

@@ -2,8 +2,7 @@
 # jupyter:
 #   battnb:
 #     data: [supercap]
-#     trained: ["*/rls_fixed", "*/ukf", "*/simple_filter", "*/window_fit"]
-#     iterative: ["*/improved", "pair/*"]
+#     iterative: ["*/*"]
 # ---
 
 # %% [markdown]
@@ -93,10 +92,8 @@ def first_seconds(log: cap.Log) -> tuple[Array, Array, Array]:
     fitted R0, R1 and time constant.
     """
     early = (log.time_s > 0) & (log.time_s <= 3)
-    time_s, drop_ohm = (
-        log.time_s[early],
-        (log.voltage_V[early, 0] - log.voltage_V[0, 0]) / log.current_A[-1],
-    )
+    time_s = log.time_s[early]
+    drop_ohm = (log.voltage_V[early, 0] - log.voltage_V[0, 0]) / log.current_A[-1]
 
     def drop(t: Array, r0: float, r1: float, tau_s: float, per_F: float) -> Array:
         return r0 - r1 * np.expm1(-t / tau_s) + per_F * t
@@ -193,18 +190,14 @@ def respond(
     branches: Array,
     from_V: float,
 ) -> Array:
-    c_F, esr_ohm, start_V, slope, bend = (
-        circuit[0],
-        circuit[1],
-        circuit[2],
-        circuit[3],
-        circuit[4],
-    )
-    inner_V, pairs_A, branches_V = (
-        from_V,
-        np.zeros(len(pairs)),
-        np.full(len(branches), from_V),
-    )
+    c_F = circuit[0]
+    esr_ohm = circuit[1]
+    start_V = circuit[2]
+    slope = circuit[3]
+    bend = circuit[4]
+    inner_V = from_V
+    pairs_A = np.zeros(len(pairs))
+    branches_V = np.full(len(branches), from_V)
     voltage_V = np.empty(len(current_A))
     for k in range(len(current_A)):
         through_A, into_A = current_A[k], current_A[k]
@@ -604,10 +597,8 @@ def watch(
     rc_s, stated, full, quiet, bench = scales
     x, P, lagged, noise, seen, up, down, jumps, misses, fresh_s = memory
     H, Q, free = np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.ones(SIZE)
-    means, variances = (
-        np.empty((len(volts), len(bench))),
-        np.empty((len(volts), len(bench))),
-    )
+    means = np.empty((len(volts), len(bench)))
+    variances = np.empty((len(volts), len(bench)))
     flowing = np.zeros(len(volts))
     for k in range(len(volts)):
         before, now, after, step_s = amps[k], amps[k + 1], amps[k + 2], steps_s[k]
@@ -647,10 +638,8 @@ def watch(
                 noise * (1 + (push**2 - 1) * noise / S / min(seen + 5, 300.0)), 1e-6
             )
         misses = (misses + 1) * (abs(z) > 5)
-        up, down = (
-            max(up + push - settings.slack, 0.0),
-            max(down - push - settings.slack, 0.0),
-        )
+        up = max(up + push - settings.slack, 0.0)
+        down = max(down - push - settings.slack, 0.0)
         # In a slow log, a higher ESR shows only at the steps.
         if abs(now - before) > 5 * quiet:
             jumps = max(jumps + push * np.sign(now - before) - settings.slack, 0.0)
@@ -765,10 +754,8 @@ class _Watcher:
     ) -> None:
         """`sample_s` holds the steps of time under load, before they were averaged."""
         self.device, self.load_A = device, usual_load_A(blocks.current_A)
-        self.unit_V, self.rc_s = (
-            self.load_A * device.esr_ohm,
-            float(device.esr_ohm * device.capacitance_F),
-        )
+        self.unit_V = self.load_A * device.esr_ohm
+        self.rc_s = float(device.esr_ohm * device.capacitance_F)
         amps, (step_s, _, gap) = blocks.current_A / self.load_A, blocks.steps(device)
         busy_s = np.where(gap, 0, step_s) * (np.abs(amps) > _BUSY)
         if voltage_V is None:
@@ -913,10 +900,12 @@ def alarm_s(
     worn |= _c_is_worn(
         watched.capacitance_F, watched.capacitance_sigma_F, new.capacitance_F
     )
-    load_s = watched.load_s[:, None]
-    sounding = worn & (
-        load_s - np.maximum.accumulate(np.where(worn, 0, load_s)) >= hold_s
-    )
+    return _held_s(time_s, worn, watched.load_s[:, None], hold_s)
+
+
+def _held_s(time_s: Array, worn: Any, load_s: Array, hold_s: float) -> Array:
+    sound_until_s = np.maximum.accumulate(np.where(worn, 0, load_s))
+    sounding = worn & (load_s - sound_until_s >= hold_s)
     return np.where(sounding.any(axis=0), time_s[sounding.argmax(axis=0)], np.inf)
 
 
@@ -1152,10 +1141,8 @@ show(
 
 pores = DEPARTURES["30% of the ESR in a 1 s pair"]
 log = logged(pores, 0, fault_s=72.0, c_times=0.7)
-watched, simple = (
-    monitor(log, cap.Device()),
-    cap.improved(log, cap.Device(), **tuned["improved"]),
-)
+watched = monitor(log, cap.Device())
+simple = cap.improved(log, cap.Device(), **tuned["improved"])
 figure, ax = plots.panels(height_in=3.4)
 ax.plot(
     log.time_s,
@@ -1164,10 +1151,8 @@ ax.plot(
     label=study.label("simple_filter"),
     **ROLES["flawed"],
 )
-found_F, reach_F = (
-    watched.capacitance_F[:, 0],
-    1.645 * watched.capacitance_sigma_F[:, 0],
-)
+found_F = watched.capacitance_F[:, 0]
+reach_F = 1.645 * watched.capacitance_sigma_F[:, 0]
 ax.fill_between(
     log.time_s,
     found_F - reach_F,
@@ -1472,12 +1457,11 @@ def _prepared(
             )
     if (count := _loaded(log).sum()) < 10:
         raise battnb.InputError(
-            f"{name} has only {count} samples under load, and ten are needed"
+            f"{name} has only {count} samples under load, and ten are needed; check"
+            " that its largest currents are real"
         )
-    steps_s, usual_s = (
-        np.diff(time_s, prepend=time_s[0]),
-        np.median(np.diff(np.unique(log.time_s))),
-    )
+    steps_s = np.diff(time_s, prepend=time_s[0])
+    usual_s = np.median(np.diff(np.unique(log.time_s)))
     shortest_s = steps_s[samples["gap"].to_numpy() & (steps_s > 0)].min(initial=np.inf)
     gap_s = min(_gap_s(log), max(0.99 * shortest_s, 1.5 * usual_s))
     return (
@@ -1517,6 +1501,7 @@ _QUANTITIES = {
     ),
 }
 _UNSURE, _USELESS = 2.5, 4  # times `sure`: too unsure to judge, and to compare with
+_SHORTED = 5  # times the first C: the voltage no longer follows the current
 _SETTLING_S = 20  # of load, after which an estimate is as sure as it will soon get
 
 
@@ -1647,26 +1632,30 @@ class _Live:
         self.new = {
             each.field: getattr(owner, each.rated) for each in _QUANTITIES.values()
         }
-        self.worn_s = [0.0, 0.0]  # of load, for the ESR and for C
-        self.tried_s, self.load_s = sample[0], 0.0
+        self.worn_s = [0.0] * 3  # of load: for the ESR, for C, and for a short
+        self.tried_s, self.load_s, self.refusal = sample[0], 0.0, ""
         self.weight = self.sum_V = 0.0  # for the mean voltage under load
 
     def add(self, sample: tuple[float, float, float]) -> None:
+        if self.refusal:  # or most samples would pass, with no alarm
+            raise battnb.InputError(self.refusal)
         if not (block := self.blocks.add(sample)):
             return
         self.recent.append(block)
         if self.watcher:
             three = [self.recent[k] for k in (-3, -2, -1)]
             if min(abs(each[2]) for each in three) > _HEAVIER * self.watcher.load_A:
-                self.watcher, self.recent = (
-                    None,
-                    deque(list(self.recent)[-10:], _WARM_UP_BLOCKS),
-                )
+                self.watcher = None
+                self.recent = deque(list(self.recent)[-10:], _WARM_UP_BLOCKS)
             else:
                 self._advance(self.watcher, np.array(three))
         elif block[0] >= self.tried_s + 1 and len(self.recent) > 20:
             self.tried_s = block[0]
-            self._try_to_start(np.array(self.recent))
+            try:
+                self._try_to_start(np.array(self.recent))
+            except battnb.InputError as error:
+                self.refusal = f"{error}. Then call reset()"
+                raise
 
     def _try_to_start(self, rows: Array) -> None:
         log = cap.Log(rows[:, 0], rows[:, 2], rows[:, [1]])
@@ -1683,10 +1672,8 @@ class _Live:
         esr_ohm, _, explained = _rough_fit(log, gap_s)
         if explained < 0.8 or np.isnan(esr_ohm) and not self.owner.rated_esr_ohm:
             return
-        device, sample_s = (
-            self.owner._described("the device", log, gap_s),
-            loaded * step_s / rows[:, 3],
-        )
+        device = self.owner._described("the device", log, gap_s)
+        sample_s = loaded * step_s / rows[:, 3]
         self.watcher = _Watcher(
             log, sample_s, device, self.owner.reference_V, _span_s(log, device)
         )
@@ -1700,32 +1687,23 @@ class _Live:
         if self.owner.reference_V is None:
             # As in `predict`, C is stated at the mean voltage under load so far.
             size = np.abs(current_A[1:-1]) / watcher.load_A
-            weights = (
-                step_s
-                * (step_s <= watcher.device.gap_s)
-                * (size > _BUSY)
-                * size
-                * watcher.load_A
-            )
+            busy = (step_s <= watcher.device.gap_s) & (size > _BUSY)
+            weights = busy * step_s * np.abs(current_A[1:-1])
             self.weight += weights.sum()
             self.sum_V += weights @ voltage_V[1:-1]
-            away = (
-                (self.sum_V / self.weight - watcher.voltage_V)
-                / watcher.unit_V
-                / watcher.full
-            )
+            away_V = self.sum_V / self.weight - watcher.voltage_V
+            away = away_V / watcher.unit_V / watcher.full
             watcher.bench[1, E1], watcher.bench[1, E2] = away, away**2
-        found, alarm_time = (
-            watcher.advance(step_s, current_A, voltage_V[1:-1]),
-            self.status.alarm_time,
-        )
+        found = watcher.advance(step_s, current_A, voltage_V[1:-1])
+        alarm_time = self.status.alarm_time
         for now_s, (esr, c, esr_sigma, c_sigma, least, load_s) in zip(
             time_s[1:-1].tolist(), found.T.tolist(), strict=True
         ):
             self.load_s += load_s
             new_ohm = self._when_new(_QUANTITIES["esr"], esr, esr_sigma)
             new_F = self._when_new(_QUANTITIES["capacitance"], c, c_sigma)
-            worn = _esr_is_worn(esr, least, new_ohm), _c_is_worn(c, c_sigma, new_F)
+            worn = [_esr_is_worn(esr, least, new_ohm), _c_is_worn(c, c_sigma, new_F)]
+            worn.append(c > _SHORTED * watcher.device.capacitance_F)
             self.worn_s = [
                 so_far + load_s if each else 0.0
                 for so_far, each in zip(self.worn_s, worn, strict=True)
@@ -1733,8 +1711,8 @@ class _Live:
             if alarm_time is None and max(self.worn_s) >= _HOLD_S:
                 alarm_time = now_s
         self.status = Status(
-            Estimate(*_bands(c, c_sigma)),
-            Estimate(*_bands(1000 * esr, 1000 * esr_sigma)),
+            Estimate(*_bands(c, c_sigma).tolist()),
+            Estimate(*_bands(1000 * esr, 1000 * esr_sigma).tolist()),
             alarm_time,
         )
 
@@ -1748,8 +1726,9 @@ class _Live:
         return self.new[quantity.field] or np.nan
 
 
-def _bands(value: Any, sigma: Any) -> tuple[Any, Any, Any]:
-    return value, value - 1.645 * sigma, value + 1.645 * sigma
+def _bands(value: Any, sigma: Any) -> Array:
+    """The value, and the ends of its 90% interval. None of them can be negative."""
+    return np.maximum([value, value - 1.645 * sigma, value + 1.645 * sigma], 0)
 
 
 # %% tags=["method", "hide-input"]
@@ -1821,8 +1800,7 @@ class SupercapMonitor:
         return draft.answer(f"Of {len(found)} logs, {'; '.join(tally)}.", logs=found)
 
     def step(self, time_s: float, voltage_V: float, current_A: float) -> Status:
-        """Take one sample, and give the `capacitance` (F), the `esr` (mΩ) and the
-        `alarm`.
+        """Take one sample, and give the `capacitance` (F), `esr` (mΩ) and `alarm`.
 
         Time and memory do not grow. The estimates are NaN for the first 10 s of load.
         Unlike `predict`, it cannot move a current that is logged over a sample late.
@@ -1852,60 +1830,29 @@ class SupercapMonitor:
         if per_F <= 0:
             raise battnb.InputError(
                 f"the start of {name} does not fit a capacitor; check the current's"
-                " sign, with charging positive (--sign)"
+                " sign: charging must be positive"
             )
         top_V, load_A = np.abs(log.voltage_V).max(), usual_load_A(log.current_A)
-        if self.rated_F:
-            in_scale(
-                "rated_F", self.rated_F, 1 / per_F, f"the capacitance of {name}", 5, 100
+        if np.isnan(esr_ohm) and not self.rated_esr_ohm:
+            raise battnb.InputError(
+                f"the current of {name} never changes, so the log cannot show its"
+                " ESR; set rated_esr_ohm"
             )
-        if self.reference_V:
-            in_scale(
-                "reference_V",
-                self.reference_V,
-                top_V,
-                f"the highest voltage of {name}",
-                100,
-                3,
-            )
-        if self.noise_V:
-            in_scale(
-                "noise_V",
-                self.noise_V,
-                top_V / 20,
-                "the most that it can be",
-                np.inf,
-                1,
-            )
-        if np.isnan(esr_ohm):
-            if not self.rated_esr_ohm:
-                raise battnb.InputError(
-                    f"the current of {name} never changes, so the log cannot show its"
-                    " ESR; set rated_esr_ohm"
-                )
-            in_scale(
-                "rated_esr_ohm",
-                self.rated_esr_ohm,
-                top_V / load_A,
-                "the most that it can be",
-                np.inf,
-                1,
-            )
-            esr_ohm = self.rated_esr_ohm
-        # A slow log can hide the ESR. In most devices, R times C is not far below a
-        # second.
-        esr_ohm = max(esr_ohm, 0.1 * per_F)
-        if self.rated_esr_ohm:
-            # A failed device may have many times its rated ESR, and must sound the
-            # alarm.
-            in_scale(
-                "rated_esr_ohm",
-                self.rated_esr_ohm,
-                esr_ohm,
-                f"the ESR of {name}",
-                300,
-                30,
-            )
+        # A slow log can hide the ESR. In most devices, RC is not far below a second.
+        esr_ohm = max(
+            self.rated_esr_ohm or 0 if np.isnan(esr_ohm) else esr_ohm, 0.1 * per_F
+        )
+        # How many times under and over each may be. A failed device may have a hundred
+        # times its rated ESR, and must sound the alarm.
+        for setting, found, of, below, above in [
+            ("rated_F", 1 / per_F, f"the capacitance of {name}", 5, 100),
+            ("rated_esr_ohm", esr_ohm, f"the ESR of {name}", 300, 30),
+            ("rated_esr_ohm", top_V / load_A, "the most that it can be", np.inf, 1),
+            ("reference_V", top_V, f"the highest voltage of {name}", 100, 3),
+            ("noise_V", top_V / 20, "the most that it can be", np.inf, 1),
+        ]:
+            if given := getattr(self, setting):
+                in_scale(setting, given, found, of, below=below, above=above)
         noise_V = self.noise_V or max(_wobble(log.voltage_V[_loaded(log), 0]), 1e-4)
         return cap.Device(1 / per_F, esr_ohm, noise_V, gap_s)
 
@@ -1927,10 +1874,8 @@ class SupercapMonitor:
                 f" from {self.most_samples:,}"
             )
         log, gap_s, single = _prepared(draft, name, samples)
-        device, single = (
-            self._described(name, log, gap_s),
-            single and not self.reference_V,
-        )
+        device = self._described(name, log, gap_s)
+        single = single and not self.reference_V
         span_s, loaded = _span_s(log, device), _loaded(log)
         if single:
             watched, *read_at = on_discharge(log, device, log.voltage_V[0, 0])
@@ -1953,6 +1898,8 @@ class SupercapMonitor:
         ]
         sounded_s = min(esr["alarm_s"], c["alarm_s"])
         outcome, verdict = _judged(sounded_s, shares, unsure, unrated)
+        shorted = watched.capacitance_F > _SHORTED * device.capacitance_F
+        short_s = _held_s(log.time_s, shorted, watched.load_s[:, None], _HOLD_S)[0]
         ends_s, as_of = log.time_s[read_at[1]], ""
         if not single and ends_s < 0.9 * log.time_s[-1]:
             as_of = f"As of {ends_s:,.0f} s, when its load ends, "
@@ -1967,6 +1914,13 @@ class SupercapMonitor:
                 " trust its values."
             )
             draft.warn(sentence)
+        elif np.isfinite(short_s):
+            outcome, sounded_s = "alarm", min(sounded_s, short_s)
+            sentence = (
+                f"The ALARM sounds for {name} at {sounded_s:.1f} s. Its voltage stopped"
+                " following the current, as after a short circuit or with a failed"
+                " sensor."
+            )
         elif esr["new"] / 1000 * c["new"] > _SLOWEST_S:
             doubt = (
                 f"{name} is so slow that it looks like a battery, on which the monitor"

@@ -2,8 +2,7 @@
 # jupyter:
 #   battnb:
 #     data: [supercap]
-#     iterative: ["*/improved"]
-#     trained: ["*/rls_from_zero", "*/rls_unguarded"]
+#     iterative: ["*/improved", "*/rls_from_zero", "*/rls_unguarded"]
 #     paper: "Nguyen Dang Toan and Vu Hoang Giang (2025), A comparative study of parameter estimation methods in the application of condition monitoring for supercapacitors"
 # ---
 
@@ -283,10 +282,8 @@ def rls(
         ]
     )
     runs = log.voltage_V.shape[1]
-    theta, P = (
-        np.tile([[1.0], [1.0], [0.0]], runs),
-        np.tile(1e6 * np.diag([1, 1, offset])[..., None], runs),
-    )
+    theta = np.tile([[1.0], [1.0], [0.0]], runs)
+    P = np.tile(1e6 * np.diag([1, 1, offset])[..., None], runs)
     found = np.empty((2, *log.voltage_V.shape))
     for k, phi in enumerate(regressors):
         forget = (
@@ -389,10 +386,8 @@ def ukf(
     trace: list[Array] | None = None,
 ) -> Track:
     x, first_variances = ukf_start(log, device)
-    P, diagonal = (
-        np.tile(np.diag(first_variances)[..., None], x.shape[1]),
-        (np.arange(3),) * 2,
-    )
+    P = np.tile(np.diag(first_variances)[..., None], x.shape[1])
+    diagonal = (np.arange(3),) * 2
     Q_per_s = (
         np.array(
             np.broadcast_arrays(u_drift_V, esr_drift * device.esr_ohm, c_drift, x[0])[
@@ -500,10 +495,8 @@ def improved(
     runs, diagonal = log.voltage_V.shape[1], (np.arange(5),) * 2
     x = np.array(np.broadcast_arrays(ukf_start(log, device)[0][0], 1.0, 1.0, 0.0, 0.0))
     first_variances = np.array([[0.1], [1], [0.3], [0.03], [0.003]]) ** 2
-    P, cusum = (
-        np.tile(np.diag(first_variances[:, 0])[..., None], runs),
-        np.zeros((2, runs)),
-    )
+    P = np.tile(np.diag(first_variances[:, 0])[..., None], runs)
+    cusum = np.zeros((2, runs))
     Q_per_s = (
         np.array(
             np.broadcast_arrays(1e-6, 1e-5, 1e-5, trend_drift, trend_drift, x[0])[:5]
@@ -652,10 +645,8 @@ def response_s(
     """For each run, the 10-90% delay and the time to stay within 2% of the truth;
     infinite if never.
     """
-    since_s, after = (
-        np.append(time_s[time_s >= fault_s] - fault_s, np.inf),
-        estimates[time_s >= fault_s],
-    )
+    since_s = np.append(time_s[time_s >= fault_s] - fault_s, np.inf)
+    after = estimates[time_s >= fault_s]
     covered = np.vstack(
         [(after - true[0]) / (true[-1] - true[0]), np.ones(after.shape[1])]
     )
@@ -671,10 +662,8 @@ def response_s(
 make_log = partial(
     simulate, time_s, square_wave_A(time_s), noise_V=noise_V, leakage_ohm=leakage_ohm
 )
-tuning_log, tuning_truth = (
-    make_log(truth, draws=2, seed=1),
-    truth.runs(np.repeat(range(6), 2)),
-)
+tuning_log = make_log(truth, draws=2, seed=1)
+tuning_truth = truth.runs(np.repeat(range(6), 2))
 tuned = dict(
     zip(
         ESTIMATORS,
@@ -743,10 +732,8 @@ for method in METHODS:
     for (column, case), (short, (name, unit, scale)) in product(
         enumerate(CASES), QUANTITIES.items()
     ):
-        true, found = (
-            getattr(truth, name)[:, column],
-            getattr(track, name)[:, column * draws : (column + 1) * draws],
-        )
+        true = getattr(truth, name)[:, column]
+        found = getattr(track, name)[:, column * draws : (column + 1) * draws]
         study.record(
             case,
             "380F",
@@ -1168,11 +1155,9 @@ def middle_of(log: Log, rated_V: float) -> NDArray[np.bool_]:
 
 def two_point(log: Log, rated_V: float) -> tuple[float, float]:
     """ESR in ohms and capacitance in farads."""
-    volts, load_A, early = (
-        log.voltage_V[:, 0],
-        -log.current_A[-1],
-        (log.time_s >= 0.1) & (log.time_s <= 1),
-    )
+    volts = log.voltage_V[:, 0]
+    load_A = -log.current_A[-1]
+    early = (log.time_s >= 0.1) & (log.time_s <= 1)
     step_V = volts[0] - np.polyfit(log.time_s[early], volts[early], 1)[1]
     first, last = np.flatnonzero(middle_of(log, rated_V))[[0, -1]]
     return step_V / load_A, load_A * (log.time_s[last] - log.time_s[first]) / (
@@ -1261,10 +1246,8 @@ for metric, label in {"capacitance": "Capacitance (F)", "esr": "ESR (mΩ)"}.item
     )
 
 example = tables.names[3]
-log, esr_ohm = (
-    logs[example],
-    study.value("measured", example, "two_point", "esr") / 1000,
-)
+log = logs[example]
+esr_ohm = study.value("measured", example, "two_point", "esr") / 1000
 inner_V = (log.voltage_V[:, 0] - esr_ohm * log.current_A)[1:]
 figure, (top, bottom) = plots.panels(2, 1, 5.0, sharex=True)
 for degree, (label, role) in enumerate(

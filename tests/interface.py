@@ -49,6 +49,7 @@ def settings():
 def offered():
     found = [each.name for each in pkgutil.walk_packages(battnb.__path__, "battnb.") if "._" not in each.name]
     # Of the reader, only the package and its summary are public.
+    found = [name for name in found if not name.startswith("battnb.library.")]  # listed as methods below
     public = [name for name in found if not name.startswith("battnb.reading.") or name.endswith(".summary")]
     for name in ["battnb", *public]:
         yield from (f"module {name} {each}" for each in names_in(import_module(name), name in CONSTANTS_OF))

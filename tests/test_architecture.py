@@ -7,12 +7,15 @@ import pytest
 from conftest import ROOT
 from packaging.requirements import Requirement
 
+from battnb import _export
 from battnb._moved import MOVED
+from battnb.running import chapters
 
 LAYERS = [
     "cli",
     "publishing",
     "running",
+    "library",
     "study",
     "reading",
     "datasets",
@@ -24,7 +27,11 @@ LAYERS = [
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    return imports_in(path.read_text(encoding="utf-8"))
+
+
+def imports_in(text):
+    for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -36,7 +43,22 @@ def test_each_layer_imports_only_from_those_below():
         layer = path.relative_to(ROOT / "battnb").parts[0].removesuffix(".py")
         if not layer.startswith("_"):
             used = {name.split(".")[1] for name in imports(path) if name.startswith("battnb.")}
-            assert used <= set(LAYERS[LAYERS.index(layer) :]), path
+            assert used - {"_export"} <= set(LAYERS[LAYERS.index(layer) :]), path
+
+
+def test_a_papers_methods_import_no_sequel():
+    papers = {each.name for each in chapters.all_chapters() if "paper" in each.header}
+    for name in papers:
+        text = _export.module_text(ROOT / "notebooks" / f"{name}.py").replace(_export._FOOT, "")
+        used = {each.split(".")[2] for each in imports_in(text) if each.startswith("battnb.library.")}
+        assert used <= papers, name
+    assert len(papers) == 5
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").rglob("*.py")), ids=lambda path: path.stem)
+def test_a_notebooks_code_fits_the_page(path):
+    code = [cell.source for cell in chapters.Chapter(path).notebook().cells if cell.cell_type == "code"]
+    assert [line for source in code for line in source.splitlines() if len(line) > 88] == []
 
 
 def test_the_project_uses_no_old_path():

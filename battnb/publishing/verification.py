@@ -20,7 +20,9 @@ from battnb.study import models, results
 RELATIVE, FLOOR = 1e-6, 1e-9
 # A solver stops near its optimum, not at it. One point may then cross the end of its interval.
 ITERATIVE_RELATIVE, ITERATIVE_COVERAGE_POINTS = 1e-3, 1.0
-TRAINED_RELATIVE, TRAINED_SPREADS, TRAINED_CYCLES = 0.25, 3, 2
+# Another processor trains from the same seeds, and so differs by far less than another seed would.
+TRAINED_RELATIVE, TRAINED_SPREADS, TRAINED_CYCLES = 0.1, 0.5, 1
+_MOST_RELATIVE = 0.5  # so that no result can vanish unnoticed
 
 
 def verify(names: Sequence[str] = (), scheduler: str | None = None) -> None:
@@ -133,6 +135,8 @@ def _fault(old: Any, new: Any, trained: bool, iterative: bool) -> str:
     if trained:
         cycles = TRAINED_CYCLES if old.unit == "cycles" else 0
         allowed = max(allowed, TRAINED_RELATIVE * abs(old.value), TRAINED_SPREADS * old.spread, cycles)
+    if old.value:
+        allowed = min(allowed, max(_MOST_RELATIVE * abs(old.value), FLOOR))
     if not abs(new.value - old.value) <= allowed:
         return f"is {new.value:.9g}, published {old.value:.9g} (tolerance {allowed:.2g})"
     if not trained and not abs(new.spread - old.spread) <= max(allowed, RELATIVE * old.spread):

@@ -10,11 +10,21 @@ from battnb.errors import InputError
 from battnb.reading import flow as flows
 from battnb.reading import kinds, leaps, limits
 from battnb.reading.flow import Flow
-from battnb.reading.records import SEVERAL_CELLS, Capacities, Log, Reading, counted, duration, listed
+from battnb.reading.records import (
+    MAY_HAVE_FAILED,
+    SEVERAL_CELLS,
+    Capacities,
+    Log,
+    Reading,
+    counted,
+    duration,
+    listed,
+)
 from battnb.reading.steps import find_steps
 from battnb.tables import SAMPLE_TYPES, Tables
 
 _GAPS_NAMED = 20
+_NEAR_A_LIMIT = 0.2  # of the span between the voltage limits
 
 
 def tabled(reading: Reading) -> Reading:
@@ -42,6 +52,7 @@ def _from_log(reading: Reading, log: Log) -> Reading:
         ]
     else:
         notes += _remarks_on_capacities(cycles, v_min_V, v_max_V)
+    notes += _empty_cycles_at_the_end(log, cycles, v_min_V, v_max_V)
     cycles["kind"] = kinds.settled(cycles, notes) if cycles["capacity_Ah"].notna().any() else "ageing"
     rated_Ah = _rated_Ah(cycles)
     if np.isnan(rated_Ah):
@@ -151,6 +162,24 @@ def _remarks_on_capacities(cycles: pd.DataFrame, v_min_V: float, v_max_V: float)
     lasted_s = (cycles["end_s"] - cycles["start_s"])[known].dropna()
     if len(lasted_s) and lasted_s.median() < 200 and v_min_V > 1.9 and span_V > 0.7:
         yield f"Warning: a discharge lasts {lasted_s.median():.3g} s; for a battery, check --unit time."
+
+
+def _empty_cycles_at_the_end(log: Log, cycles: pd.DataFrame, v_min_V: float, v_max_V: float) -> list[str]:
+    """A dead cell goes from limit to limit on so little charge that none of it counts as a step."""
+    known = cycles.dropna(subset="capacity_Ah")
+    if len(known) < 2:
+        return []
+    later_V = log.voltage_V[np.searchsorted(log.time_s, known["start_s"].iloc[-1]) :]
+    near_V = _NEAR_A_LIMIT * (v_max_V - v_min_V)
+    limit = (later_V > v_max_V - near_V).astype("int8") - (later_V < v_min_V + near_V)
+    falls = np.count_nonzero(np.diff(limit[limit != 0]) < 0)
+    uncounted = falls - np.count_nonzero(cycles["cycle"] >= known["cycle"].iloc[-1])
+    if uncounted < 2:
+        return []
+    return [
+        f"Warning: after cycle {cycles['cycle'].iloc[-1]}, the voltage falls from limit to limit "
+        f"{uncounted} more times, on hardly any charge. {MAY_HAVE_FAILED}"
+    ]
 
 
 def _cycles(log: Log, steps: pd.DataFrame, span_V: float, notes: list[str]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from battnb.errors import NoData
 from battnb.reading import cycles, folders, formats, frames, joining, witness
 from battnb.reading.folders import File, Frame, Group, Paths, Refusals, blaming
 from battnb.reading.options import Options
-from battnb.reading.records import Reading, printable
+from battnb.reading.records import MAY_HAVE_FAILED, Reading, printable
 from battnb.tables import Tables
 
 
@@ -47,6 +47,9 @@ def read(
     cells = pd.concat([part.cells for part in parts]).assign(cell=names, group=names)
     if "per_gram" in cells:
         cells["per_gram"] = cells["per_gram"].notna()
+    doubted = [any(note.endswith(MAY_HAVE_FAILED) for note in each.all_notes) for each in readings.values()]
+    if any(doubted):
+        cells["may_have_failed"] = doubted
     return Tables.of(every, rows, cells, "user", skipped + joined_notes(readings))
 
 
@@ -120,7 +123,7 @@ def _finished(
     if not join and len(finished) == len(parts) and joining.look_like_one_life(parts, finished):
         names = ", ".join(each.name for each in parts[:4]) + " and more" * (len(parts) > 4)
         notes.append(
-            f"Warning: {names} look like one cell's life. If so, give --join (in Python, join=True)."
+            f"Warning: {names} look like one cell's life. If so, give --join (or `join=True` to battnb.read)."
         )
     return finished
 

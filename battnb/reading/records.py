@@ -147,14 +147,14 @@ def run_starts(values: np.ndarray) -> np.ndarray:
     return np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
 
 
+MAY_HAVE_FAILED = "The cell may have failed there."
+
+
 def lost_ending(rows: int, fault: str) -> list[str]:
     """A warning, if rows were dropped from the end of a log. A single one is often just cut off."""
     if rows < 2:
         return []
-    return [
-        f"Warning: the last {rows} rows were dropped, because {fault}. If the cell failed there, "
-        "what is said of the earlier rows no longer holds."
-    ]
+    return [f"Warning: the last {rows} rows were dropped, because {fault}. {MAY_HAVE_FAILED}"]
 
 
 def counted(count: int, noun: str) -> str:

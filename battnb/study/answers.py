@@ -20,6 +20,7 @@ Data: TypeAlias = Paths | Tables
 Result = TypeVar("Result")
 COLUMNS = ["subject", "quantity", "unit", "x", "predicted", "lower", "upper"]
 _MOST_NAMED = 4
+_OVERLOAD = 30_000  # volts or amperes; instruments write 32767, 65535 or 9.9e37 for a failed reading
 _UNIT_SLIP = 100  # a setting this many times off is more likely in another unit than for another cell
 
 
@@ -62,6 +63,9 @@ class Draft:
         if self.tables.source == "stand-in":
             self.provenance.append("The model was fitted on a simulated stand-in, not on measurements.")
             self.warn("The data are a simulated stand-in, so this says nothing about a real cell.")
+        marked = self.tables.cells.reindex(columns=["cell", "may_have_failed"])
+        # Those whose last readings no answer accounts for. The sentence names them.
+        self.may_have_failed: list[str] = list(marked["cell"][marked["may_have_failed"].eq(True)])
         self._rows: list[pd.DataFrame] = []
 
     def need_logs(self, job: str) -> None:
@@ -99,6 +103,8 @@ class Draft:
     def answer(self, sentence: str, **details: Any) -> Answer:
         empty = pd.DataFrame(columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
         table = pd.concat(self._rows, ignore_index=True) if self._rows else empty
+        if doubted := dict.fromkeys(self.may_have_failed):
+            sentence += f" But {some_of(doubted)} may have failed in the last readings: see the warnings."
         return Answer(table, sentence, self.warnings, details)
 
 
@@ -117,7 +123,7 @@ def positive(**settings: float | None) -> None:
             raise InputError(f"{name} must be positive, and a number; it is {value!r}")
 
 
-def in_scale(name: str, given: float, found: float, of: str, below: float, above: float) -> None:
+def in_scale(name: str, given: float, found: float, of: str, *, below: float, above: float) -> None:
     """Refuse a setting that is over `below` times smaller, or `above` times larger, than what the data show.
 
     `name` ends in the setting's unit, and `of` says what `found` is.
@@ -129,7 +135,7 @@ def in_scale(name: str, given: float, found: float, of: str, below: float, above
     if given > _UNIT_SLIP / 3 * found:
         question = f"is that in m{unit}? Give it in {unit}, as {given / 1000:g}"
     elif given < found / _UNIT_SLIP:
-        question = f"is that in k{unit}, or a unit of the data wrong? Give it in {unit}"
+        question = f"is that in k{unit}? If not, a unit of the data is wrong, or the cell has failed"
     raise InputError(f"{name} is {given:g}, but {of} is {found:.3g} {unit}: {question}")
 
 
@@ -141,9 +147,9 @@ def finite_sample(
         sample = float(time_s), float(voltage_V), float(current_A)
     except (TypeError, ValueError):
         sample = math.nan, math.nan, math.nan
-    if not math.isfinite(sum(sample)):
+    if not (math.isfinite(sample[0]) and abs(sample[1]) < _OVERLOAD and abs(sample[2]) < _OVERLOAD):
         raise InputError(
-            f"a sample needs three numbers, not {time_s!r} s, {voltage_V!r} V and {current_A!r} A"
+            f"a sample needs three possible numbers, not {time_s!r} s, {voltage_V!r} V and {current_A!r} A"
         )
     if sample[0] < last_s:
         raise InputError(

@@ -70,7 +70,12 @@ class Study(Judge):
             first_Ah = tables.ageing().cycles.groupby("cell")["capacity_Ah"].first().dropna()
             if len(first_Ah):  # only a slip of the unit: whether it suits each cell is for the method to say
                 in_scale(
-                    "rated_Ah", given["rated_Ah"], first_Ah.median(), "the cells' first capacity", 100, 100
+                    "rated_Ah",
+                    given["rated_Ah"],
+                    first_Ah.median(),
+                    "the cells' first capacity",
+                    below=100,
+                    above=100,
                 )
         tables = replace(tables, cells=tables.cells.assign(**given))
         self.source = "user"

@@ -45,10 +45,8 @@ if others or isinstance(given, Path) and not given.is_file():
         "give one file: a table of SOC, OCV, R0, R1, R2, C1 and C2, as circuit_fit"
         " writes"
     )
-name, table = (
-    name or Path(given).stem,
-    read_cell_table(given, read_options.get("units")),
-)
+name = name or Path(given).stem
+table = read_cell_table(given, read_options.get("units"))
 study.source = study.sources[name] = "user"
 
 # %% [markdown]
@@ -83,17 +81,13 @@ in_series = round(middle_V / 3.6) if top_V > 5 else 1
 like_lfp = 3.15 <= middle_V <= 3.4 and high_V - low_V < 0.2 and top_V < 3.8
 like_nmc = 3.5 <= middle_V <= 3.95 and high_V - low_V > 0.25 and top_V <= 4.25
 if like_lfp:
-    guessed_V, why_V = (
-        (3.6 if top_V < 3.6 else 3.65),
-        "usual for LFP, whose flat OCV this is",
-    )
+    guessed_V = 3.6 if top_V < 3.6 else 3.65
+    why_V = "usual for LFP, whose flat OCV this is"
 elif like_nmc and table["soc_percent"].max() < 99:
     guessed_V, why_V = 4.2, "usual for such a cell, since the table stops short of full"
 elif 3.62 <= top_V <= 5:
-    guessed_V, why_V = (
-        min(np.ceil(20 * (top_V + 0.02)) / 20, 4.2),
-        "just above the table, and 4.2 V at most",
-    )
+    guessed_V = min(np.ceil(20 * (top_V + 0.02)) / 20, 4.2)
+    why_V = "just above the table, and 4.2 V at most"
 else:
     guessed_V, why_V = top_V, "the table's highest OCV"
 if limit_V is None and not (like_lfp or like_nmc):
@@ -379,10 +373,8 @@ study.compare(
     experiment="search",
 )
 
-cv_s, end_s = (
-    charges["cooled"].cv_start_s[0],
-    np.fmin(tapered_s.min(), charges["cooled"].duration_s[0]),
-)
+cv_s = charges["cooled"].cv_start_s[0]
+end_s = np.fmin(tapered_s.min(), charges["cooled"].duration_s[0])
 study.answer(
     f"In this simulation, a 1C charge of {size_Ah:.3g}"
     f" Ah{' (assumed)' * (capacity_Ah is None and not model)} from {plan.start_soc:.0%}"

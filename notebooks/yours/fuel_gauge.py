@@ -27,10 +27,8 @@ if not model:
         "the gauge needs a model of the cell: fit one with `battnb run circuit_fit"
         " --data PULSE_TEST --out runs/cell`, and then add --model runs/cell"
     )
-gauge, study = (
-    FuelGauge(Circuit.load(model), cut_off_V, load),
-    battnb.Study("fuel_gauge"),
-)
+gauge = FuelGauge(Circuit.load(model), cut_off_V, load)
+study = battnb.Study("fuel_gauge")
 answer = gauge.predict(study.read(data, read_options, show=False))
 study.tell(answer)
 

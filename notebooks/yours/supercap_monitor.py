@@ -62,16 +62,16 @@ def paper_filter(
         else slice(max(stop - EXCERPT, first), stop)
     )
     part = cap.Log(log.time_s[rows], log.current_A[rows], log.voltage_V[rows])
-    track, used = (
-        cap.ukf(part, replace(device, gap_s=np.inf) if single else device, 0.03, 0.01),
-        np.flatnonzero(loaded[rows]),
+    track = cap.ukf(
+        part, replace(device, gap_s=np.inf) if single else device, 0.03, 0.01
     )
+    used = np.flatnonzero(loaded[rows])
     for_c = for_esr = used[int(0.9 * len(used)) :]
     if single:
-        for_c, for_esr = (
-            np.flatnonzero(cap.middle_of(part, part.voltage_V[0, 0])),
-            used[: np.searchsorted(part.time_s[used], part.time_s[0] + 1) + 1][-1:],
-        )
+        for_c = np.flatnonzero(cap.middle_of(part, part.voltage_V[0, 0]))
+        for_esr = used[: np.searchsorted(part.time_s[used], part.time_s[0] + 1) + 1][
+            -1:
+        ]
     return (
         part.time_s,
         track,

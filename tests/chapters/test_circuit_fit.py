@@ -3,9 +3,12 @@ from dataclasses import replace
 import known_circuits as known
 import numpy as np
 import pytest
+from known_answers import MODELS
+from known_answers import drive as a_drive
 from scipy.io import savemat
 
 import battnb
+from battnb.library import Circuit
 from battnb.reading import read_cell_table
 from battnb.study import models
 
@@ -129,7 +132,6 @@ def test_from_a_pulse_test_to_a_charge(tmp_path):
     assert values["uncooled", "peak_temperature"] == pytest.approx(at_limit["temperature_C"] + 5, abs=0.5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log", "message"),
     [
@@ -142,7 +144,63 @@ def test_from_a_pulse_test_to_a_charge(tmp_path):
     ],
     ids=["no counter", "no steps", "narrow"],
 )
-def test_a_log_that_cannot_give_a_model_is_refused(save, tmp_path, log, message):
+def test_a_log_that_cannot_give_a_model_is_refused(log, message):
     with pytest.raises(battnb.InputError, match=message):
-        battnb.run("circuit_fit", data=save(log), out=tmp_path / "cell")
-    assert not (tmp_path / "cell").exists()
+        Circuit().fit(log)
+
+
+SHORT = known.exported(TEST)[::2]
+
+
+def test_a_failed_thermometer_is_named_and_the_cooling_is_still_found():
+    fitted = Circuit().fit(
+        SHORT.assign(temperature_C=SHORT["temperature_C"].mask(SHORT["time_s"] > 19_000, -999))
+    )
+    assert fitted.capacity_Ah == pytest.approx(2, rel=0.01) and "thermometer seems to fail" in str(
+        fitted.summary
+    )
+    assert fitted.thermal.cooling_W_K == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("log", "partial"),
+    [
+        (SHORT, False),
+        (SHORT[SHORT["time_s"] > 6360], True),
+        (SHORT[SHORT["time_s"] < 14_840], True),
+        (
+            known.exported(known.pulse_test(curve=lambda soc: 2.3 + 1.7 * soc - 0.8 * np.exp(-soc / 0.1)))[
+                ::2
+            ],
+            False,
+        ),
+    ],
+    ids=["whole", "never full", "never empty", "sodium"],
+)
+def test_only_a_lithium_curve_is_said_to_stop_short(log, partial):
+    assert ("only part of its range" in Circuit().fit(log).summary.sentence) is partial
+
+
+def test_a_log_of_another_cell_is_refused_among_the_tests():
+    higher = known.exported(known.logged(known.drive_A(3000), 0.9, curve=known.flat_V))
+    with pytest.raises(battnb.InputError, match="flat does not follow the model of pulses"):
+        Circuit().fit({"pulses": SHORT, "flat": higher})
+
+
+def test_the_class_predicts_a_drive_from_its_current_and_first_voltage():
+    cell, drive = (
+        Circuit().fit(SHORT),
+        known.exported(known.logged(np.r_[np.zeros(5), known.drive_A(2000)], 0.7)),
+    )
+    found = cell.predict(drive).table
+    assert found["x"].tolist() == drive["time_s"].tolist() and set(found["unit"]) == {"V"}
+    assert battnb.score("rmse", drive["voltage_V"], found["predicted"]) < 0.008
+    shifted = drive.assign(voltage_V=drive["voltage_V"] - 0.03 * (drive["time_s"] > 0))
+    assert cell.predict(shifted).table["predicted"].equals(found["predicted"])
+
+
+def test_a_log_with_no_voltage_is_left_out_of_a_batch():
+    answer = Circuit.load(MODELS / "circuit_fit.json").predict(
+        {"good": a_drive(), "bad": a_drive().assign(voltage_V=0.0)}
+    )
+    assert set(answer.table["subject"]) == {"good"} and "the voltage of bad is mostly zero" in str(answer)

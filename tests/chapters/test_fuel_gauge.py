@@ -1,12 +1,15 @@
+import pickle
 from dataclasses import replace
 
 import known_circuits as known
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import ROOT
 from filterpy.kalman import KalmanFilter
 
 import battnb
+from battnb.library import Circuit, FuelGauge
 
 gauge = battnb.methods("fuel_gauge")
 circuit = gauge.circuit
@@ -14,6 +17,11 @@ MODEL = known.true_model(circuit)
 STRAIGHT = replace(MODEL, ocv_V=3.2 + MODEL.soc)
 DRIVE = known.logged(known.drive_A(3000), 0.8)
 SAVED = ROOT / "tests" / "released" / "model_format_1" / "circuit_fit.json"
+CELL = Circuit.load(SAVED)
+
+
+def last(answer):
+    return answer.table.groupby(["subject", "quantity"]).last()
 
 
 def seen(log, offset_A=0.0):
@@ -30,10 +38,10 @@ def test_three_states_agree_with_filterpy_on_a_straight_curve():
     ours = gauge.three_states(STRAIGHT, log, np.array([0.3, 0.5]), 0.2, doubts)[:, :, 1]
     theirs, likelihood = KalmanFilter(3, 1, 1), 0.0
     theirs.x, theirs.P = np.array([[0.5], [0], [0]]), np.diag([0.04, doubts.offset_C**2, 1])
-    drops_V, (error_V, noise_V2) = (
-        known.R_OHM @ circuit.branch_currents_A(log, known.TAU_S),
-        gauge._noises(STRAIGHT, log, doubts),
-    )
+    drops_V = known.R_OHM @ circuit.branch_currents_A(log, known.TAU_S)
+    cells = np.median(STRAIGHT.ocv_V) / 3.7  # the drive never charges for long, so the error keeps its size
+    error_V = np.full(200, cells * doubts.error_V)
+    noise_V2 = (cells * doubts.noise_V) ** 2 + (2 * 0.02 * 2 * np.exp(-log.time_s / known.TAU_S[1])) ** 2
     for k, (moved, step_s) in enumerate(
         zip(np.diff(log.charge_Ah, prepend=log.charge_Ah[0]) / 2, log.step_s, strict=True)
     ):
@@ -120,72 +128,112 @@ def test_a_route_that_repeats_is_found():
     assert [gauge._route_s(known.as_log(circuit, known.logged(each))) for each in loads_A] == [400, 0]
 
 
-def test_a_format_1_circuit_gauges_a_log_that_starts_anywhere(save, tmp_path):
-    run = battnb.run(
-        "fuel_gauge", data=save(known.exported(DRIVE[700:2400])), model=SAVED, out=tmp_path / "out"
-    )
-    found = run.predictions.query("quantity == 'soc' and x > 300")
+def test_a_format_1_circuit_gauges_a_log_that_starts_anywhere():
+    answer = FuelGauge(CELL).predict(known.exported(DRIVE[700:2400]))
+    found = answer.table.query("quantity == 'soc' and x > 300")
     assert found["predicted"].to_numpy() == pytest.approx(100 * truth_at(DRIVE, 700 + found["x"]), abs=1)
-    values = run.results.set_index("metric")["value"]
+    left = last(answer).loc["cell", "time_left"]
     at_mean_load = 60 * 2 * (DRIVE["soc"][2399] - 0.05) / 1.5  # the pulses meet the cut-off near 5%
-    assert values["time_left_lower"] < at_mean_load < values["time_left_upper"] < 1.5 * at_mean_load
-    assert "minutes left" in run.record["answer"] and "Do not rely" not in run.record["answer"]
+    assert left["lower"] < at_mean_load < left["upper"] < 1.5 * at_mean_load
+    assert "minutes left" in answer.sentence and answer.warnings == []
 
 
-@pytest.mark.slow
-def test_a_charge_a_gap_and_an_aged_cell_are_each_told(save, tmp_path):
+def test_a_charge_a_gap_and_an_aged_cell_are_each_told():
     logs = {
         "charging": known.logged(np.full(900, 1.0), 0.3),
-        "gap": DRIVE.drop(range(600, 2000)).assign(Ah=np.nan).dropna(axis=1),
+        "gap": DRIVE.drop(range(600, 2000)).drop(columns="Ah"),
         "aged": known.logged(known.drive_A(3000), 0.95, capacity_Ah=1.5),
     }
-    paths = [save(known.exported(log), f"{name}.csv") for name, log in logs.items()]
-    run = battnb.run("fuel_gauge", data=paths, model=SAVED, out=tmp_path / "out")
-    values, notes = run.results.set_index(["subject", "metric"])["value"], " ".join(run.record["notes"])
+    answer = FuelGauge(CELL).predict({name: known.exported(log) for name, log in logs.items()})
+    values, said = last(answer)["predicted"], " ".join(answer.warnings)
     assert ("charging", "time_left") not in values and values["charging", "soc"] == pytest.approx(42.5, abs=2)
     assert values["gap", "soc"] == pytest.approx(100 * DRIVE["soc"].iloc[-1], abs=1)
     assert (
-        "starts afresh" in notes
-        and "answers for aged may be wrong" in notes
-        and "answers for gap" not in notes
+        "starts afresh" in said and "answers for aged may be wrong" in said and "answers for gap" not in said
     )
 
 
-@pytest.mark.slow
-def test_no_model_and_another_cell_are_refused(save, tmp_path):
-    pack = save(known.exported(DRIVE.assign(voltage_V=2 * DRIVE["voltage_V"])))
-    for model, message in [
-        (None, "needs a model of the cell"),
-        (SAVED, "does not behave like the model's cell"),
-    ]:
-        with pytest.raises(battnb.InputError, match=message):
-            battnb.run("fuel_gauge", data=pack, model=model, out=tmp_path / "out")
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"voltage_V": 2 * DRIVE["voltage_V"]},
+        {"current_A": 1000 * DRIVE["current_A"]},
+        {"current_A": DRIVE["current_A"] / 1000},
+    ],
+    ids=["a pack", "mA for A", "a far smaller cell"],
+)
+def test_another_cell_is_refused(other):
+    with pytest.raises(battnb.InputError, match="does not behave like the model's cell"):
+        FuelGauge(CELL).predict(known.exported(DRIVE).drop(columns="Ah").assign(**other))
 
 
-@pytest.mark.slow
-def test_the_time_left_at_a_noisy_current_and_after_a_night_off(save, tmp_path):
-    noisy_A = np.random.default_rng(0).normal(-1, 0.015, 900)
+def test_the_time_left_at_a_noisy_current_and_after_a_night_off():
     logs = {
-        "noisy": known.logged(noisy_A, 0.9),
+        "noisy": known.logged(np.random.default_rng(0).normal(-1, 0.015, 900), 0.9),
         "parked": known.logged(np.repeat([-1.0, 0, -1.0], [900, 20_000, 600]), 0.9),
     }
-    paths = [save(known.exported(log), f"{name}.csv") for name, log in logs.items()]
-    run = battnb.run("fuel_gauge", data=paths, model=SAVED, out=tmp_path / "out")
-    found = run.results.query("metric == 'time_left'").set_index("subject")["value"].to_dict()
-    for name in ("noisy", "parked"):  # at 1 A, a full cell lasts 120 minutes
-        assert found[name] == pytest.approx(120 * logs[name]["soc"].iloc[-1], rel=0.06)
+    found = last(FuelGauge(CELL).predict({name: known.exported(log) for name, log in logs.items()}))
+    for name, log in logs.items():  # at 1 A, a full cell lasts 120 minutes
+        assert found["predicted"][name, "time_left"] == pytest.approx(120 * log["soc"].iloc[-1], rel=0.06)
 
 
-@pytest.mark.slow
-def test_a_cell_that_has_met_the_cut_off_has_no_time_left(save, tmp_path):
-    log = known.logged(np.repeat([-1.0, -4.0, 0], [900, 10, 300]), 0.6)
-    logs = {"stopped": log, "going": log[:900]}
-    paths = [save(known.exported(each), f"{name}.csv") for name, each in logs.items()]
-    limit = {"cut_off_V": float(log["voltage_V"].min())}
-    run = battnb.run("fuel_gauge", data=paths, model=SAVED, parameters=limit, out=tmp_path / "out")
-    most = run.results.query("metric == 'time_left_upper'").set_index("subject")["value"]
-    assert most["stopped"] == 0 < most["going"] and "no time left" in run.record["answer"]
-    assert "50 mA" not in (run.folder / "report.html").read_text(encoding="utf-8")  # the book's own "soc"
+def test_a_cell_that_has_met_the_cut_off_has_no_time_left():
+    log = known.exported(known.logged(np.repeat([-1.0, -4.0, 0], [900, 10, 300]), 0.6))
+    answer = FuelGauge(CELL, cut_off_V=log["voltage_V"].min()).predict({"stopped": log, "going": log[:900]})
+    most = last(answer)["upper"]
+    assert (
+        most["stopped", "time_left"] == 0 < most["going", "time_left"] and "no time left" in answer.sentence
+    )
+
+
+def stepped(live, log):
+    samples = log[["time_s", "voltage_V", "current_A"]].to_numpy()
+    return pd.DataFrame([live.step(*sample) for sample in samples], log["time_s"] - log["time_s"].iloc[0])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        slice(None),
+        slice(None, None, 5),
+        slice(700, None, 30),
+        np.r_[:600, 2000:3000],
+        np.random.default_rng(0).random(3000) < 0.5,
+    ],
+    ids=["1 s", "5 s", "30 s", "a gap", "uneven"],
+)
+def test_steps_agree_with_predict(rows):
+    log, live = known.exported(DRIVE).drop(columns="Ah").iloc[rows], FuelGauge(CELL)
+    found, whole = stepped(live, log), live.predict(log).table.query("quantity == 'soc' and x > 30")
+    assert found.reindex(whole["x"], method="nearest").to_numpy() == pytest.approx(
+        whole[list(found)].to_numpy(), abs=0.6
+    )
+    assert found["predicted"].iloc[-1] == pytest.approx(100 * DRIVE["soc"][log.index[-1]], abs=2)
+
+
+def test_a_live_gauge_keeps_its_size_and_survives_a_pickle():
+    live, sizes = FuelGauge(CELL), []
+    for part in (DRIVE[:100], DRIVE[100:2000]):
+        stepped(live, part)
+        sizes.append(len(pickle.dumps(live)))
+    twin = pickle.loads(pickle.dumps(live))
+    assert sizes[1] < 1.001 * sizes[0] and stepped(twin, DRIVE[2000:]).equals(stepped(live, DRIVE[2000:]))
+
+
+def test_a_bad_sample_changes_nothing_and_one_wild_voltage_is_passed_over():
+    clean, live = stepped(FuelGauge(CELL), DRIVE[:900]), FuelGauge(CELL)
+    stepped(live, DRIVE[:600])
+    for sample, message in [
+        ((600, np.nan, -1), "three possible numbers"),
+        ((10, 3.8, -1), "gone back"),
+        ((600, 3.8, -1500), "amperes"),
+    ]:
+        with pytest.raises(battnb.InputError, match=message):
+            live.step(*sample)
+    wild = DRIVE[600:900].assign(voltage_V=DRIVE["voltage_V"].mask(DRIVE.index == 705, 0))
+    assert stepped(live, wild).to_numpy() == pytest.approx(clean[600:].to_numpy(), abs=0.02)
+    with pytest.raises(battnb.InputError, match="give volts"):
+        FuelGauge(CELL).step(0, 3800, -1)
 
 
 @pytest.mark.parametrize("way", [-1, 1])

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from known_charges import ageing_log, charge, exported, in_turn
+from known_circuits import flat_V
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.kernel_ridge import KernelRidge
 
 import battnb
 from battnb.cli import main
+from battnb.library import HealthEstimator
 from battnb.running.runs import Run
 from battnb.study import models, results
 
@@ -181,7 +183,67 @@ def test_aged_cells_give_a_model_that_answers_for_a_single_partial_charge(aged, 
     assert f"holds about {row.predicted:.3g} Ah" in capsys.readouterr().out
     assert "<b>" not in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
-    assert run("none", "--data", today) == 2
-    assert "to apply a saved model, give --model" in capsys.readouterr().err
-    assert run("none", "--data", save(exported(part(1.7, 3.8, 3.88))), "--model", tmp_path / "fleet") == 2
-    assert "an estimate needs 100 mV" in capsys.readouterr().err
+
+@pytest.fixture(scope="module")
+def estimator():
+    logs = {f"c{number}": ageing_log(number, 12, slow_ohm=0.03) for number in range(4)}
+    logs["giant"] = ageing_log(9, 5).eval("current_A = 100 * current_A")
+    logs["flat"] = ageing_log(9, 5).eval("voltage_V = voltage_V / 2 + 1.5")
+    return HealthEstimator().fit(logs)
+
+
+def test_a_cell_of_another_size_or_chemistry_is_not_learned_from(estimator):
+    assert "fitted to 4 cells" in estimator.summary.sentence and "No model learns from giant, flat" in str(
+        estimator.summary
+    )
+
+
+def test_too_little_to_learn_from_or_to_answer_is_refused(estimator):
+    with pytest.raises(battnb.InputError, match="to apply a saved model, give --model"):
+        HealthEstimator().fit(part(1.7, 3.75, 3.95))
+    with pytest.raises(battnb.InputError, match="an estimate needs 100 mV"):
+        estimator.predict(part(1.7, 3.8, 3.88))
+    with pytest.raises(battnb.InputError, match="no model yet"):
+        HealthEstimator().predict(part(1.7, 3.75, 3.95))
+
+
+@pytest.mark.parametrize("size", [1, 140])
+def test_an_lfp_cell_is_refused_whatever_its_size(estimator, size):
+    soc = np.linspace(0, 1, 400)
+    flat = pd.DataFrame({"time_s": 7200 * soc, "voltage_V": flat_V(soc) + 0.05, "current_A": 1.0 * size})
+    with pytest.raises(battnb.InputError, match="another type of cell"):
+        estimator.predict(flat)
+
+
+def test_a_larger_cell_of_the_same_make_is_answered(estimator):
+    log = charge(87.5, ohm=0.06 / 50, current_A=50.0).query("3.7 <= voltage_V <= 4.0")
+    (row,) = estimator.predict(log).table.itertuples()
+    assert row.lower < 87.5 < row.upper
+
+
+def test_last_charges_without_an_answer_are_told(estimator):
+    answer = estimator.predict(in_turn([part(1.9, 3.7, 3.9), part(1.0, 3.8, 3.85)], 86400))
+    assert "by its charge 1" in answer.sentence and "The last 1 of the charges of cell got no answer" in str(
+        answer
+    )
+
+
+def test_a_last_discharge_that_collapses_is_told(estimator):
+    collapse = pd.DataFrame(
+        {"time_s": np.arange(0, 721.0, 20), "voltage_V": np.linspace(4.1, 2.9, 37), "current_A": -1.0}
+    )
+    answer = estimator.predict(
+        in_turn([ageing_log(7, 6, slow_ohm=0.03), charge(1.6, slow_ohm=0.03, to_V=4.25), collapse])
+    )
+    assert "may have failed" in answer.sentence and "The last discharge of cell gave only" in str(answer)
+
+
+def test_an_error_on_the_training_charges_says_so(estimator):
+    seen, unseen = (estimator.predict(ageing_log(number, 12, slow_ohm=0.03)).sentence for number in (0, 7))
+    assert "these very charges" in seen and "the error was" in unseen and "these very" not in unseen
+
+
+@pytest.mark.parametrize("settings", [{"rated_Ah": 2000}, {"window_low_V": 3700}, {"window_high_V": 3900}])
+def test_a_setting_in_milli_units_is_questioned(settings):
+    with pytest.raises(battnb.InputError, match="is that in m(Ah|V)"):
+        HealthEstimator(**settings).fit(ageing_log(0))

@@ -1,11 +1,14 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import needs
 from filterpy.kalman import KalmanFilter
 
 import battnb
+from battnb.library import SupercapMonitor
 
 pytestmark = pytest.mark.xdist_group("supercap_monitor")  # so that only one worker compiles it
 watch = battnb.methods("supercap_monitor")
@@ -154,3 +157,146 @@ def test_the_measured_cells_agree_with_the_bench_and_raise_no_alarm():
         assert track.esr_ohm[early, 0] == pytest.approx(esr_ohm, rel=0.1)
         assert track.capacitance_F[late, 0] == pytest.approx(capacitance_F, rel=0.05)
         assert watch.alarm_s(log.time_s, track, rated) == np.inf
+
+
+def frame(time_s, voltage_V, current_A):
+    return pd.DataFrame({"time_s": time_s, "voltage_V": np.ravel(voltage_V), "current_A": current_A})
+
+
+def simulated(truth, *fault):
+    log = watch.logged(truth, 5, 1, *fault)
+    return frame(log.time_s, log.voltage_V, log.current_A)
+
+
+def ends(answer):
+    return answer.table.groupby(["subject", "quantity"])["predicted"].last()
+
+
+def stepped(live, log):
+    return [live.step(*sample) for sample in log.to_numpy()]
+
+
+def test_a_parked_device_is_not_misread_and_a_worn_one_needs_its_ratings():
+    time_s = np.arange(9000) * 0.1
+    current_A = np.where(time_s % 20 < 9.99, 100.0, -100.0) * (time_s < 120)
+    worn = frame(
+        time_s, 2 + np.r_[0, current_A[:-1].cumsum()] * 0.1 / 2100 + 0.00087 * current_A, current_A + 0.3
+    )
+    ramp_V = 2.7 - np.abs(time_s % 360 - 180) * 0.015
+    sweep = frame(time_s, ramp_V, np.gradient(ramp_V, 0.1) * (1 + 0.3 * ramp_V))
+    answer = SupercapMonitor().predict({"worn": worn, "sweep": sweep})
+    assert ends(answer)["worn"].to_dict() == pytest.approx({"capacitance": 2100, "esr": 0.87}, rel=0.01)
+    assert (
+        "cannot be judged without rated values" in answer.sentence and "is a voltage sweep" in answer.sentence
+    )
+    assert len(answer.table.query("subject == 'worn'")) == 2 * 5000
+    assert ends(SupercapMonitor(3000, 0.00029).predict(worn))["cell", "alarm_time"] < 30
+
+
+def test_awkward_sensors_are_put_in_step():
+    time_s = np.arange(3000) * 0.1
+    current_A = np.where(time_s % 17 < 8.45, 5.0, -5.0)
+    noisy_V = (
+        1.5 + np.r_[0, current_A[:-1].cumsum()] * 0.1 / 100 + np.random.default_rng(0).normal(0, 3e-4, 3000)
+    )
+    answer = SupercapMonitor().predict(
+        {
+            "late": frame(time_s, noisy_V + 0.012 * current_A, np.r_[[5.0] * 5, current_A[:-5]]),
+            "stale": frame(time_s, np.repeat((noisy_V + 0.012 * current_A)[::4], 4), current_A),
+            "failing": frame(time_s, noisy_V + np.where(time_s < 100, 0.012, 0.048) * current_A, current_A),
+        }
+    )
+    found = ends(answer).unstack()
+    assert found["capacitance"].to_numpy() == pytest.approx(100, rel=0.02)
+    assert list(found["alarm_time"].dropna().index) == ["failing"]
+    assert found["esr"][["late", "failing"]].tolist() == pytest.approx([12, 48], rel=0.1)
+    assert "5 samples late" in str(answer) and "refreshed less often" in str(answer)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"rated_esr_ohm": 2.8}, "is that in mΩ\\? Give it in Ω, as 0.0028"),
+        ({"rated_esr_ohm": 2.8e-6}, "rated_esr_ohm is 2.8e-06, but the ESR"),
+        ({"rated_F": 380_000}, "is that in mF"),
+        ({"rated_F": 0.38}, "rated_F is 0.38, but the capacitance"),
+        ({"rated_F": 25}, "another cell"),
+        ({"reference_V": 2000}, "is that in mV"),
+        ({"noise_V": 1}, "noise_V is 1"),
+    ],
+)
+def test_a_setting_far_off_the_log_is_questioned(settings, message):
+    log = simulated(Truth(step_s=0.1))
+    for use in (SupercapMonitor.predict, stepped):
+        with pytest.raises(battnb.InputError, match=message):
+            use(SupercapMonitor(**settings), log)
+
+
+def test_a_ruined_device_sounds_the_alarm_and_a_far_better_one_is_not_called_healthy():
+    log = simulated(Truth(step_s=0.1))
+    assert "ALARM" in SupercapMonitor(3800, 0.0028 / 50).predict(log).sentence
+    assert "too good to be true" in SupercapMonitor(380, 0.028).predict(log).sentence
+
+
+def test_a_battery_is_called_one():
+    battery = simulated(Truth(7200, 0.05, 3.7, peak_A=2, step_s=1.0, period_s=200, load_s=2000))
+    assert "looks like a battery" in SupercapMonitor().predict(battery).sentence
+
+
+@pytest.mark.parametrize("rated", [False, True])
+@pytest.mark.parametrize("worn", [(1, 1), (0.7, 1), (1, 3)])
+@pytest.mark.parametrize("name", ["all at once", "all, random pulses", "25 F, deep cycles, 50 Hz"])
+def test_steps_agree_with_predict(name, worn, rated):
+    truth = (watch.TUNING | watch.UNSEEN)[name]
+    log = simulated(truth, 0.6 * truth.load_s, *worn)
+    live = SupercapMonitor(*watch.true_values(truth, log["voltage_V"].mean())[::-1] if rated else ())
+    statuses, whole = stepped(live, log), ends(live.predict(log))["cell"]
+    assert np.isnan(statuses[0].esr.predicted) and statuses[-1].alarm == (worn != (1, 1))
+    assert statuses[-1].capacitance.predicted == pytest.approx(whole["capacitance"], rel=0.005)
+    assert statuses[-1].esr.predicted == pytest.approx(whole["esr"], rel=0.01)
+    assert statuses[-1].alarm_time == pytest.approx(whole.get("alarm_time"), abs=2)
+
+
+def test_a_live_monitor_waits_out_a_park_keeps_its_size_and_survives_a_pickle():
+    rng, log = np.random.default_rng(0), simulated(Truth(step_s=0.1, load_s=600, offset_A=0.25))
+    parked = frame(np.arange(-3000, 0) * 0.1, rng.normal(2, 0.001, 3000), rng.normal(0.25, 0.05, 3000))
+    live, sizes = SupercapMonitor(380, 0.0028), []
+    assert np.isnan(stepped(live, parked)[-1].capacitance.predicted)
+    for part in (log[:2000], log[2000:5000]):
+        stepped(live, part)
+        sizes.append(len(pickle.dumps(live)))
+    last = stepped(pickle.loads(pickle.dumps(live)), log[5000:])[-1]
+    assert sizes[1] <= 1.001 * sizes[0] and last == stepped(live, log[5000:])[-1]
+    assert last.capacitance.lower < 380 < last.capacitance.upper and not last.alarm
+
+
+def test_a_live_monitor_sets_its_units_afresh_for_a_much_heavier_load():
+    time_s = np.arange(3000) * 0.1
+    current_A = cap.square_wave_A(time_s, 20) * np.where(time_s < 100, 0.04, 1)
+    volts = watch.true_voltage(Truth(), current_A, 0.1) + np.random.default_rng(0).normal(0, 1e-4, 3000)
+    statuses = stepped(SupercapMonitor(380, 0.0028), frame(time_s, volts, current_A))
+    assert [each.capacitance.predicted for each in (statuses[990], statuses[-1])] == pytest.approx(
+        [380] * 2, rel=0.02
+    )
+    assert not statuses[-1].alarm
+
+
+@pytest.mark.parametrize("ratings", [(), (380, 0.0028)])
+def test_a_short_circuit_sounds_the_alarm(ratings):
+    log = simulated(Truth(step_s=0.1, load_s=400))
+    log.loc[1500:, "voltage_V"] = np.random.default_rng(0).normal(0.2, 0.001, 2500)
+    answer, status = SupercapMonitor(*ratings).predict(log), stepped(SupercapMonitor(*ratings), log)[-1]
+    assert "stopped following the current" in answer.sentence and answer.table["lower"].min() >= 0
+    assert 150 < ends(answer)["cell", "alarm_time"] < 250 and 150 < status.alarm_time < 250
+
+
+def test_an_overload_reading_is_refused_and_a_refused_rating_stays_refused():
+    log, live = simulated(Truth(step_s=0.1)), SupercapMonitor(380, 0.0028)
+    stepped(live, log[:500])
+    with pytest.raises(battnb.InputError, match="three possible numbers"):
+        live.step(50, 9.9e37, 25)
+    assert stepped(live, log[500:]) == stepped(SupercapMonitor(380, 0.0028), log)[500:]
+    live = SupercapMonitor(380, 2.8)
+    for part in (log[:500], log[500:501]):
+        with pytest.raises(battnb.InputError, match="is that in mΩ"):
+            stepped(live, part)

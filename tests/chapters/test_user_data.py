@@ -96,28 +96,6 @@ def test_a_supercapacitor_of_another_size_raises_its_alarm(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_parked_supercapacitor_is_not_misread_and_a_worn_one_needs_its_ratings(tmp_path):
-    time_s = np.arange(9000) * 0.1
-    current_A = np.where(time_s % 20 < 9.99, 100.0, -100.0) * (time_s < 120)
-    voltage_V = 2 + np.r_[0, current_A[:-1].cumsum()] * 0.1 / 2100 + 0.00087 * current_A
-    logs = {"worn": [time_s, voltage_V, current_A + 0.3]}
-    ramp_V = 2.7 - np.abs(time_s % 360 - 180) * 0.015
-    logs["sweep"] = [time_s, ramp_V, np.gradient(ramp_V, 0.1) * (1 + 0.3 * ramp_V)]
-    for name, columns in logs.items():
-        frame = pd.DataFrame(dict(zip(HEADERS.values(), columns, strict=False)))
-        frame.to_csv(tmp_path / f"{name}.csv", index=False)
-    values, page = run(tmp_path, "supercap_monitor", *[f"--data={tmp_path / name}.csv" for name in logs])
-    found = values["measured", "worn", "improved"]
-    assert [found["capacitance"], found["esr"], found["alarms"]] == pytest.approx([2100, 0.87, 0], rel=0.01)
-    assert "cannot be judged without rated values" in page and "is a voltage sweep" in page
-    assert "datasheet" not in values.index.get_level_values("method")
-    assert len(Run(tmp_path / "out").predictions.query("subject == 'worn'")) == 2 * 5000
-    ratings = ["-p", "rated_F", "3000", "-p", "rated_esr_ohm", "0.00029"]
-    values, _ = run(tmp_path, "supercap_monitor", "--data", tmp_path / "worn.csv", *ratings)
-    assert values["measured", "worn", "improved", "alarm_time"] < 30
-
-
-@pytest.mark.slow
 def test_a_load_that_comes_on_slowly_does_not_spoil_the_esr(tmp_path):
     time_s = np.arange(1500) * 0.01
     true_A = -3 * np.clip((time_s - 0.01) / 0.03, 0, 1)
@@ -238,28 +216,3 @@ def test_a_string_warms_like_one_of_its_cells_and_frost_gets_no_advice(tmp_path)
         assert "plate lithium" in page and "times as far" not in page
         peaks_C.append(values["thermal", "t", "uncooled", "peak_temperature"])
     assert peaks_C[0] == pytest.approx(peaks_C[1], abs=0.01)
-
-
-@pytest.mark.slow
-def test_a_folder_of_supercapacitors_with_awkward_sensors(tmp_path):
-    time_s = np.arange(3000) * 0.1
-    current_A = np.where(time_s % 17 < 8.45, 5.0, -5.0)
-    charged_V = 1.5 + np.r_[0, current_A[:-1].cumsum()] * 0.1 / 100
-    noisy_V = charged_V + np.random.default_rng(0).normal(0, 3e-4, 3000)
-    logs = {
-        "late": [noisy_V + 0.012 * current_A, np.r_[[5.0] * 5, current_A[:-5]]],
-        "stale": [np.repeat((noisy_V + 0.012 * current_A)[::4], 4), current_A],
-        "failing": [noisy_V + np.where(time_s < 100, 0.012, 0.048) * current_A, current_A],
-    }
-    (folder := tmp_path / "logs").mkdir()
-    for name, columns in logs.items():
-        frame = pd.DataFrame(dict(zip(HEADERS.values(), [time_s, *columns], strict=False)))
-        frame.to_csv(folder / f"{name}.csv", index=False)
-    values, page = run(tmp_path, "supercap_monitor", "--data", folder)
-    found = values["measured"].xs("improved", level="method").unstack()
-    assert found["capacitance"].to_numpy() == pytest.approx(100, rel=0.02)
-    assert found["alarms"].to_dict() == {"failing": 100, "late": 0, "stale": 0}
-    assert [found["esr"]["late"], values["measured", "failing", "start", "esr"]] == pytest.approx(
-        [12, 12], rel=0.1
-    )
-    assert "5 samples late" in page and "refreshed less often" in page

@@ -42,6 +42,8 @@ OVERFLOWING = """() => {
     .filter(each => past(each) && !each.closest('mjx-assistive-mml') && !scrolls(each))
     .slice(0, 5).map(each => each.outerHTML.slice(0, 150));
 }"""
+CUT_OFF_CODE = """() => [...document.querySelectorAll('.cell_input pre, .highlight-python pre')]
+  .filter(each => each.scrollWidth > each.clientWidth + 1).map(each => each.innerText.slice(0, 80))"""
 COVERED_EQUATIONS = """() => [...document.querySelectorAll('div.math:has(.eqno)')].filter(each => {
   const [body, number] = ['mjx-container', '.eqno'].map(it => each.querySelector(it).getBoundingClientRect());
   return body.right > number.left + 1 && body.bottom > number.top + 1;
@@ -156,6 +158,14 @@ def test_a_page_is_whole_and_fits_a_phone(page, html, address, name):
     assert page.evaluate(OVERFLOWING) == []
     assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
     assert page.evaluate(COVERED_EQUATIONS) == []
+
+
+@pytest.mark.parametrize("name", [*NOTEBOOKS, "book/manual/library"])
+def test_on_a_laptop_no_code_is_cut_off(page, name):
+    page.set_viewport_size({"width": 1280, "height": 800})
+    visit(page, name)
+    page.evaluate(UNFOLD)
+    assert page.evaluate(CUT_OFF_CODE) == []
 
 
 def test_on_a_phone_a_table_of_words_becomes_cards_that_need_no_scrolling(page):

@@ -7,7 +7,7 @@ import pytest
 
 from battnb import datasets
 from battnb.cli import main
-from battnb.publishing import site
+from battnb.publishing import edition, site
 from battnb.publishing.verification import differences
 from battnb.running import chapters
 from battnb.running.fingerprints import fingerprint
@@ -22,12 +22,13 @@ def test_the_fingerprint_follows_code_parameters_and_data(project):
     notebooks = project / "notebooks"
     with_header(notebooks / "toy.py", "data: [nasa]")
     (notebooks / "toy.py").write_text((notebooks / "toy.py").read_text() + 'battnb.methods("near")\n')
-    (notebooks / "near.py").write_text('# %%\nbattnb.methods("far")\n')
+    method = '# %% tags=["method"]\n'
+    (notebooks / "near.py").write_text(method + "from battnb.library import far\n\nVALUE = far.VALUE\n")
     seen = [fingerprint(chapters.find("toy"), {"quick": True})]
     for path in (notebooks / "far.py", project / "data" / "facts.csv", datasets.folder("nasa") / "log"):
         path.parent.mkdir(parents=True, exist_ok=True)
         for text in ("1", "2"):
-            path.write_text(text)
+            path.write_text(f"{method}VALUE = {text}\n")
             seen.append(fingerprint(chapters.find("toy"), {"quick": True}))
     seen.append(fingerprint(chapters.find("toy"), {"quick": False}))
     assert len(set(seen)) == len(seen)
@@ -64,6 +65,16 @@ def test_verify_passes_and_can_fail(project, capsys):
     assert main(["verify"]) == 0
 
 
+def test_verify_compares_the_verdicts(project, capsys):
+    source = project / "notebooks" / "toy.py"
+    assert main(["publish"]) == 0
+    source.write_text(source.read_text().replace('"not testable"', '"reproduced"'))
+    assert main(["verify"]) == 1
+    assert (
+        "the claim 'It works' has the verdict reproduced, published not testable" in capsys.readouterr().out
+    )
+
+
 def table(value, spread=0.0, unit="V", method="m"):
     row = ["e", "cell", method, "mae", unit, value, spread, 3, "measured"]
     return pd.DataFrame([row], columns=results.RESULT_COLUMNS)
@@ -74,14 +85,22 @@ def table(value, spread=0.0, unit="V", method="m"):
     [
         ({"value": 100}, ["e/other"], 100.00009, 100.00011),
         ({"value": 0}, [], 1e-10, 1e-8),
-        ({"value": -100}, ["*/m"], -76, -74),
-        ({"value": 100, "spread": 20}, ["*/m"], 159, 161),
-        ({"value": 1, "unit": "cycles"}, ["*/m"], 3, 3.1),
+        ({"value": -100}, ["*/m"], -91, -89),
+        ({"value": 100, "spread": 40}, ["*/m"], 119, 121),
+        ({"value": 100, "spread": 400}, ["*/m"], 51, 49),
+        ({"value": 3, "unit": "cycles"}, ["*/m"], 4, 4.1),
     ],
 )
 def test_the_tolerances(published, trained, inside, outside):
     assert differences(table(**published), table(**published | {"value": inside}), trained) == []
     assert len(differences(table(**published), table(**published | {"value": outside}), trained)) == 1
+
+
+@pytest.mark.parametrize("chapter", chapters.all_chapters(), ids=lambda chapter: chapter.name)
+def test_no_published_row_would_pass_if_it_became_zero(chapter):
+    published = results.read(edition.results_path(chapter.name, ".csv")).query("abs(value) > 1e-9")
+    kinds = (chapter.header.get(kind, []) for kind in ("trained", "iterative"))
+    assert len(differences(published, published.assign(value=0.0), *kinds)) == len(published)
 
 
 def test_keys_units_and_spreads_are_compared():

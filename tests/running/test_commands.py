@@ -68,11 +68,11 @@ def test_failures_name_the_cell_and_leave_the_last_run_whole(project, capsys):
         (["fly"], "invalid choice"),
     ],
 )
-def test_bad_usage_gets_two_lines_at_most(project, capsys, arguments, message):
+def test_bad_usage_gets_one_line(project, capsys, arguments, message):
     assert main(arguments) == 2
     error = capsys.readouterr().err
     assert message in error
-    assert error.count("\n") <= 2
+    assert error.count("\n") == 1
 
 
 def test_a_users_text_stays_text_and_their_files_stay(project):

@@ -8,7 +8,7 @@ import time
 
 import psutil
 import pytest
-from conftest import contents
+from conftest import ROOT, contents
 
 from battnb.cli import main
 from battnb.running.runs import Run
@@ -65,7 +65,8 @@ def write(target, text, **files):
 def test_a_stopped_run_leaves_the_last_output_and_no_process(project, tmp_path, command, victim, how, status):
     busy, out = tmp_path / "busy", tmp_path / "output" / "last"
     busy.mkdir()
-    write(out, "good", **{".buildinfo": ""})
+    record = (ROOT / "tests" / "released" / "run_format_1" / "run.json").read_text(encoding="utf-8")
+    write(out, record, **{".buildinfo": "", ".battnb-files": ""})
     before = contents(out)
     for name in ("toy", "twin"):
         (project / "notebooks" / f"{name}.py").write_text(BUSY)
