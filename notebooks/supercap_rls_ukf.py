@@ -1308,7 +1308,9 @@ study.compare(
 #
 # ```python
 # from battnb.library import supercap_rls_ukf as cap
-# track = cap.ukf(cap.Log(time_s, current_A, voltage_V[:, None]), cap.Device(25.0, 0.025), 0.03, 0.01)
+#
+# log = cap.Log(time_s, current_A, voltage_V[:, None])
+# track = cap.ukf(log, cap.Device(25.0, 0.025), 0.03, 0.01)
 # ```
 #
 # ## Exercises

@@ -80,9 +80,9 @@ def execute(
                 )
                 await super().start_kernel(**options | {"env": environment, "cwd": scratch})
                 with suppress(psutil.NoSuchProcess):
-                    kernels.append(psutil.Process(self.provisioner.pid))  # type: ignore[union-attr]
+                    kernels.append(psutil.Process(self.provisioner.pid))
 
-            async def shutdown_kernel(self, now: bool = False, restart: bool = False) -> None:
+            async def shutdown_kernel(self, now: bool = False, restart: bool = False) -> None:  # type: ignore[override]
                 # Its files are written by now. Asked politely, ipykernel often hangs for three seconds.
                 with suppress(psutil.NoSuchProcess):
                     kernels[-1].kill()  # its workers follow by themselves

@@ -113,11 +113,8 @@ def run(
         return carry_out(plan, target, environment)
     # A notebook's parameters are plain text, so DataFrames and their names go to the kernel in a file.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        places = [place for _, place in given]
-        pd.to_pickle(
-            dict(zip(data, places, strict=True)) if isinstance(data, Mapping) else places,
-            handed_on := Path(scratch, "data"),
-        )
+        handed_on = Path(scratch, "data")
+        pd.to_pickle(dict(given) if isinstance(data, Mapping) else [place for _, place in given], handed_on)
         return carry_out(plan, target, environment | {"BATTNB_FRAMES": str(handed_on)})
 
 
