@@ -11,6 +11,8 @@ _PACKAGES = {
     "python_calamine": "python-calamine",
     "sklearn": "scikit-learn",
 }
+# Each of these is all that one feature lacks in a light install.
+_SMALL_ADDITIONS = {"h5py", "numba", "platformdirs", "python-calamine"}
 
 
 class InputError(ValueError):
@@ -40,9 +42,11 @@ def remedy(message: str) -> str:
 def what_to_install(module: str) -> str:
     top = module.partition(".")[0]
     package = _PACKAGES.get(top, top)
+    if package in _SMALL_ADDITIONS:
+        return f"this needs {package}, which is not installed. Run `pip install {package}`"
     return (
-        f"this needs {package}, which is not installed. Run `pip install {package}`; or, to get all that "
-        "the commands need, install battnb again without --no-deps (`pip install .` in a clone)"
+        f"this needs {package}, which is not installed, and likely more. Install battnb again without "
+        "--no-deps (`pip install .` in a clone), or run `pip install -r requirements.txt` there"
     )
 
 
