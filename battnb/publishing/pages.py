@@ -98,13 +98,18 @@ class VerdictTally(ResultsDirective):
         return [_raw(markup.tally(counts))]
 
 
+_WORDS_A_MINUTE, _CODE_CHARACTERS_A_MINUTE = 130, 315
+
+
 def reading_time(cells: list[nbformat.NotebookNode]) -> tuple[int, int, float]:
-    """The words, the lines of code on show, and the minutes that they take at 130 and 7 a minute."""
+    """The words, the lines of code on show, and the minutes that they take."""
     folded = {"hide-input", "remove-cell", "solution", "check"}
     words = sum(len(cell.source.split()) for cell in cells if cell.cell_type == "markdown")
     code = [cell.source for cell in cells if cell.cell_type == "code" and not folded & set(tags(cell))]
     lines = sum(bool(line.strip()) for source in code for line in source.splitlines())
-    return words, lines, words / 130 + lines / 7
+    # Characters and not lines, so that wrapping the same code does not change its time.
+    characters = sum(len("".join(source.split())) for source in code)
+    return words, lines, words / _WORDS_A_MINUTE + characters / _CODE_CHARACTERS_A_MINUTE
 
 
 class Labs(ResultsDirective):

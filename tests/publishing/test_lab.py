@@ -60,6 +60,11 @@ def test_every_chapter_is_a_lab_that_can_be_read_in_an_hour():
         assert pages.reading_time(nbformat.read(edition.notebook_path(chapter.name), 4).cells)[2] <= 60
 
 
+def test_wrapping_code_does_not_change_its_reading_time():
+    wide, narrow = ([nbformat.v4.new_code_cell(code)] for code in ("f(a, b)", "f(\n    a, b\n)"))
+    assert pages.reading_time(wide)[2] == pages.reading_time(narrow)[2] > 0
+
+
 def test_a_citation_of_two_sources_becomes_plain_text(tmp_path):
     path = tmp_path / "own_data.py"  # a lab quotes its published namesake
     path.write_text("# %% [markdown]\n# Cells {cite:p}`saha2007, kollmeyer2018`.\n")
