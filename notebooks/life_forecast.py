@@ -2,7 +2,7 @@
 # jupyter:
 #   battnb:
 #     trained: ["*/narx"]
-#     iterative: ["*/improved*", "*/general", "*/sisters_*", "*/finished_only"]
+#     iterative: ["*/extra_trees", "*/trees_3"]
 #     data: [fleets, tongji, severson, nasa]
 #     takes_model: life_forecast
 # ---
@@ -15,14 +15,14 @@
 # four cells. Here we look to the end of life, on hundreds.
 
 # %% [markdown]
-# **The answer.** Not from the cell's own curve: asked when 5% of the capacity has gone, a straight line misses the life of
-# one fleet's cells by {glue:text}`line_severson:.0f`%. Learn from worn-out cells of the same type, and that falls to
-# {glue:text}`improved_severson:.1f`%. In the other three fleets the error is {glue:text}`improved_rwth:.0f`%,
-# {glue:text}`improved_tongji:.0f`% and {glue:text}`improved_isu_ilcc:.0f`%, with intervals that hold about nine times in
-# ten. Five to twenty such cells give most of the gain. With none, you get a rough guess and a very wide interval.
+# **The answer.** Ask worn-out cells of the same type how long they had left when they looked as yours does. When 5% of
+# the capacity has gone, that misses the life by {glue:text}`improved_severson:.1f`%, {glue:text}`improved_rwth:.0f`%,
+# {glue:text}`improved_tongji:.0f`% and {glue:text}`improved_isu_ilcc:.0f`% in four fleets. The first figure flatters, since those cells
+# have by then spent {glue:text}`spent:.0f`% of their life: asked at cycle 100, the error is {glue:text}`young:.0f`%. Two or three worn-out cells
+# will do, if all are used alike. With none, you get a rough guess and a very wide interval.
 #
-# **You will learn** to learn from a fleet, to use tests that were stopped early, to put an honest interval on a forecast,
-# and to find where it breaks. **You need** NumPy, least squares and [How to test a battery model](how_to_test.ipynb). **The
+# **You will learn** to learn from a fleet with a Gaussian process, to use tests that were stopped early, and to find where
+# a forecast breaks. **You need** NumPy, least squares and [How to test a battery model](how_to_test.ipynb). **The
 # run** takes {glue:text}`run_minutes:.1f` minutes on two cores.
 
 # %% tags=["parameters"]
@@ -32,23 +32,19 @@ folds: int = 10
 seed: int = 0  # deals the cells into folds
 
 # %% tags=["method", "hide-input"]
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from itertools import product
 from os import PathLike
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import scipy  # its slower parts are loaded only when they are used
 from numpy.typing import ArrayLike, NDArray
-from scipy import linalg, stats
 from scipy.ndimage import median_filter
 from scipy.optimize import isotonic_regression
 from scipy.spatial.distance import cdist
-from sklearn.linear_model import GammaRegressor, LinearRegression, RidgeCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from scipy.special import stdtrit as t_quantile
 from threadpoolctl import threadpool_limits
 
 import battnb
@@ -62,7 +58,10 @@ Index = NDArray[np.int64]
 # %% tags=["hide-input"]
 from functools import partial
 
-from sklearn.model_selection import LeaveOneOut, cross_val_predict
+from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.linear_model import RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from battnb.study import diagrams, plots
 from battnb.study.plots import ROLES
@@ -194,338 +193,333 @@ study.quote(
     stopped=sum(np.isnan(life[cell.name]) for cell in fleets["tongji"]),
 )
 
+
 # %% [markdown]
-# ## When to ask, and the dull answers
+# ## When to ask, and the rivals
 #
-# We ask each cell twice: when its health first falls under 95%, and under 90%. Those are moments that its owner can
-# observe. "Halfway through its life" is not one, and a test that asks there has already told the method the answer.
+# We ask each cell at cycle 100, and when its health first falls under 98%, 95%, 90% and 87%. Those are moments that its
+# owner can observe. "Halfway through its life" is not one, and a test that asks there has already told the method the answer.
 #
-# The dullest forecast extends the cell's own curve. The next dullest ignores the curve, and asks the sisters: how long did
-# they live, or how many times their age at this same moment?
+# A method sees the curve so far, smoothed so that it never rises, and sums it up in an *outline*. The *fade* is the health
+# lost. Its *rate* is taken over the last tenth of the cell's age. A pause in the fade seldom lasts, so we never let that
+# fall under half the average rate.
 
 
 # %% tags=["method"]
-def faded_by(past: History, shares: ArrayLike) -> Array:
-    """The health lost by each share of the age so far, read off the closest curve that
-    never rises.
-    """
-    falling = isotonic_regression(past.health, increasing=False).x
-    return 1 - np.interp(
-        past.cycle[0] + np.multiply(shares, np.ptp(past.cycle)), past.cycle, falling
-    )
+_SHARES = np.array([0.1, 0.5, 0.9, 1])  # of a cell's age, at which its fade is read
+_FLAT = 0.002  # a fade too small to measure; it keeps a flat curve's ratios finite
+_SLOWEST = 0.5  # of the average rate
 
 
-def straight_line(past: History, level: float) -> float:
-    """The cycle at which it would reach `level`, at the pace of the last quarter of its
-    history.
-    """
-    before, now = faded_by(past, [0.75, 1])
-    return (
-        past.cycle[-1]
-        + (1 - now - level) / max(now - before, 1e-4) * np.ptp(past.cycle) / 4
-    )
+class _Outline(NamedTuple):
+    fade: float
+    rate: float  # fade per cycle
+    features: list[float]  # its age, its size, and how the fade was spread over time
 
 
-def parabola(past: History, level: float) -> float:
-    roots = np.polynomial.Polynomial.fit(past.cycle, past.health - level, 2).roots()
-    ahead = roots[np.isreal(roots) & (roots.real > past.cycle[-1])].real
-    return ahead.min() if len(ahead) else straight_line(past, level)
+def _smoothed(cell: History) -> History:
+    return replace(cell, health=isotonic_regression(cell.health, increasing=False).x)
 
 
-# %% [markdown]
-# The last baseline is already a learner. Stop every finished sister at the same moment, describe its curve by seven
-# numbers, and fit a *ridge regression*: a straight-line fit that is penalised for large coefficients. Survival analysis
-# calls this *landmarking*. It predicts the logarithm of the cycles left over the cycles used, so that an error of a factor
-# of two costs the same in a short life as in a long one.
+def _outline(smooth: History, today: float) -> _Outline:
+    age = max(today - smooth.cycle[0], 1)
+    health = np.interp(smooth.cycle[0] + _SHARES * age, smooth.cycle, smooth.health)
+    tenth, half, nine_tenths, now = (1 - health).tolist()
+    whole = max(now, 0) + _FLAT
+    rate = max((now - nine_tenths) / 0.1, _SLOWEST * whole) / age
+    shape = [tenth / whole, half / whole, nine_tenths / whole]
+    return _Outline(max(now, 0), rate, [np.log(age), np.log(smooth.new_Ah), *shape])
 
 
-# %% tags=["method"]
-def plain_ridge(
-    pasts: Sequence[History], levels: Array, lives: Array
-) -> Callable[[History, float], float]:
-    def seven(past: History, level: float) -> list[float]:
-        quarter, half, three_quarters, nine_tenths, now = faded_by(
-            past, [0.25, 0.5, 0.75, 0.9, 1]
-        )
-        slopes = [
-            (now - nine_tenths) / 0.1,
-            (now - three_quarters) / 0.25,
-            (now - half) / 0.5,
-        ]
-        return [np.log(past.cycle[-1]), 1 - now - level, quarter, half, *slopes]
-
-    ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-2, 2, 9)))
-    ridge.fit(
-        list(map(seven, pasts, levels)),
-        np.log(lives / [past.cycle[-1] for past in pasts] - 1),
-    )
-    return lambda past, level: (
-        past.cycle[-1] * (1 + np.exp(ridge.predict([seven(past, level)])[0]))
-    )
+def _to_go(outline: _Outline, levels: ArrayLike) -> Array:
+    """The health still to be lost before each level is reached."""
+    return np.maximum(1 - outline.fade - np.atleast_1d(np.asarray(levels)), 1e-4)
 
 
 # %% [markdown]
+# Five rivals take minutes to write. The *straight line* goes on at that rate. The *median life* of the worn-out sisters
+# ignores the curve, and so does the median of those aged under the *same condition*: the same batch for Severson, and the
+# same temperature and rate for Tongji. The last two stop each worn-out sister at the same moment, and learn its cycles left
+# from its outline. One is a *ridge regression*, a straight-line fit that is penalised for large coefficients. The other,
+# *extra trees*, averages many random decision trees.
+#
 # To test a method we deal each fleet into ten *folds*, learn from nine, and forecast the tenth, until every cell has had
 # its turn. ISU-ILCC's cells were aged in groups under one condition, so there we deal whole groups. We score the cells that
 # reached the end and had three capacities when asked. At 95% that leaves out about a quarter of ISU-ILCC's, the fastest to
 # fade.
 
 # %% tags=["hide-input"]
-MOMENTS = {"ask95": 0.95, "ask90": 0.90}
+LEVELS = {f"ask{level}": level / 100 for level in (98, 95, 90, 87)}
+MOMENTS, MAIN = ["cycle100", *LEVELS], ["ask95", "ask90"]
 BANDS = ["predicted", "lower", "upper"]
+Split = tuple[list[History], list[History]]  # the cells to learn from, and to forecast
+Rows = list[tuple[Any, ...]]  # a moment, a cell, a method, a forecast and any interval
+fleet_of = facts["fleet"].to_dict()
+condition_of = facts["batch"].where(facts["fleet"] == "severson", facts["condition"])
+condition_of = condition_of.where(facts["fleet"].isin(["severson", "tongji"]), "")
 
 
-def dealt(
-    cells: Sequence[History], keys: Sequence[str]
-) -> list[tuple[list[History], list[History]]]:
-    """For each distinct key, the cells that lack it and the cells that have it."""
-    pairs = list(zip(cells, keys, strict=True))
-    return [
-        (
-            [cell for cell, key in pairs if key != held],
-            [cell for cell, key in pairs if key == held],
-        )
-        for held in sorted(set(keys))
+def asked(cells: Sequence[History], moment: str) -> list[History]:
+    """The past of each cell that lived then, and whose life is known."""
+    pasts = [
+        cell.when_under(LEVELS[moment])
+        if moment in LEVELS
+        else cell.first(max(int(np.searchsorted(cell.cycle, 100)) + 1, 3))
+        for cell in cells
     ]
-
-
-def asked(cells: Sequence[History], moment: float) -> list[History]:
-    """The past of each cell that could be asked at this moment, and whose life is
-    known.
-    """
-    pasts = filter(None, (cell.when_under(moment) for cell in cells))
     return [
         past
-        for past in pasts
+        for past in filter(None, pasts)
         if past.health[-1] > end[past.name] and past.cycle[-1] < life[past.name]
     ]
 
 
-def baselines(
-    train: Sequence[History], test: Sequence[History], moment: float
-) -> pd.DataFrame:
+def median_of(cells: Sequence[History], past: History) -> float:
+    return max(np.nanmedian([life[cell.name] for cell in cells]), past.cycle[-1])
+
+
+def inputs(past: History) -> list[float]:
+    own = _outline(_smoothed(past), past.cycle[-1])
+    return [np.log(_to_go(own, end[past.name])[0] / own.rate), *own.features]
+
+
+def learned(train: list[History], test: list[History], moment: str, key: str) -> Rows:
     known, pasts = asked(train, moment), asked(test, moment)
-    levels, lives, ages = np.array(
-        [(end[each.name], life[each.name], each.cycle[-1]) for each in known]
-    ).T
-    methods: dict[str, Callable[[History, float], float]] = {
-        "line": straight_line,
-        "parabola": parabola,
-        "median_life": lambda past, level: np.median(lives),
-        "ratio": lambda past, level: np.median(lives / ages) * past.cycle[-1],
-        "ridge": plain_ridge(known, levels, lives),
-    }
-    found = [
-        (each.name, moment, key, guess(each, end[each.name]))
-        for key, guess in methods.items()
-        for each in pasts
+    if not known or not pasts:
+        return []
+    learner = ExtraTreesRegressor(10 if quick else 200, random_state=0)
+    if key == "ridge":
+        learner = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-2, 2, 9)))
+    ratios = np.log([life[past.name] / past.cycle[-1] - 1 for past in known])
+    found = learner.fit(list(map(inputs, known)), ratios).predict(
+        list(map(inputs, pasts))
+    )
+    return [
+        (moment, past.name, key, past.cycle[-1] * (1 + np.exp(ratio)))
+        for past, ratio in zip(pasts, found, strict=True)
     ]
-    return pd.DataFrame(found, columns=["cell", "moment", "method", "predicted"])
 
 
-def record(found: pd.DataFrame, moments: Mapping[str, float] = MOMENTS) -> None:
-    """Score forecasts of the life, by moment, fleet and method."""
-    for experiment, moment in moments.items():
-        rows = found[found["moment"] == moment]
-        for (fleet, method), own in rows.groupby(
-            [rows["cell"].map(facts["fleet"]), "method"], sort=False
-        ):
-            study.record(
-                experiment,
-                fleet,
-                method,
-                quantity="life",
-                unit="Ah" if fleet == "stroebl" else "cycles",
-                metrics=["mape"],
-                x=facts.index.get_indexer(own["cell"]) + 1,
-                actual=own["cell"].map(life),
-                **own.filter(BANDS).dropna(axis=1),
-            )
+def rivals(train: list[History], test: list[History], moment: str) -> Rows:
+    rows = learned(train, test, moment, "ridge")
+    for past in asked(test, moment):
+        alike = [c for c in train if condition_of[c.name] == condition_of[past.name]]
+        alike = [c for c in alike if np.isfinite(life[c.name])]
+        found = {
+            "line": past.cycle[-1] + np.exp(inputs(past)[0]),
+            "median_life": median_of(train, past),
+            "same_condition": median_of(alike or train, past),
+        }
+        rows += [(moment, past.name, *each) for each in found.items()]
+    return rows + learned(train, test, moment, "extra_trees")
 
 
+# %% tags=["hide-input"]
+def dealt(cells: Sequence[History], key_of: Any) -> list[Split]:
+    """For each distinct key, the cells that lack it and the cells that have it."""
+    return [
+        (
+            [cell for cell in cells if key_of[cell.name] != held],
+            [cell for cell in cells if key_of[cell.name] == held],
+        )
+        for held in sorted({key_of[cell.name] for cell in cells})
+    ]
+
+
+errors: dict[tuple[str, str, str], pd.Series] = {}  # in % of the life, by cell
+
+
+def record(work: Any, jobs: Sequence[tuple[Any, ...]]) -> None:
+    """Do the jobs, and score their rows by experiment, fleet and method."""
+    rows = [row for each in battnb.parallel(work, jobs, here=quick) for row in each]
+    found = pd.DataFrame(rows).rename(columns=dict(enumerate(BANDS, 3))).set_index(1)
+    for key, own in found.groupby([0, found.index.map(fleet_of), 2], sort=False):
+        actual = own.index.map(life)
+        errors[key] = 100 * (own["predicted"] / actual - 1)
+        study.record(
+            *key,
+            quantity="life",
+            unit="Ah" if key[1] == "stroebl" else "cycles",
+            metrics=["mape"],
+            x=facts.index.get_indexer(own.index) + 1,
+            actual=actual,
+            **own.filter(BANDS).dropna(axis=1),
+        )
+
+
+def show(caption: str, rows: Any, folded: bool = False, **wanted: Any) -> None:
+    wanted = {"experiment": "ask95", "subject": FLEETS, "metric": "mape"} | wanted
+    study.compare(caption, rows=rows, digits=2, folded=folded, **wanted)
+
+
+# %% tags=["hide-input"]
 fold_of: dict[str, int] = {}
 for fleet in FLEETS:
-    groups = np.random.default_rng(seed).permutation(
-        sorted({cell.group for cell in fleets[fleet]})
-    )
-    fold_of |= {
-        cell.name: list(groups).index(cell.group) % folds for cell in fleets[fleet]
-    }
-splits = {
-    fleet: dealt(fleets[fleet], [str(fold_of[cell.name]) for cell in fleets[fleet]])
-    for fleet in FLEETS
-}
+    groups = sorted({cell.group for cell in fleets[fleet]})
+    order = list(np.random.default_rng(seed).permutation(groups))
+    fold_of |= {cell.name: order.index(cell.group) % folds for cell in fleets[fleet]}
+splits = {fleet: dealt(fleets[fleet], fold_of) for fleet in FLEETS}
 every_split = [split for fleet in FLEETS for split in splits[fleet]]
-dull = pd.concat(
-    [
-        baselines(*split, moment)
-        for split, moment in product(every_split, MOMENTS.values())
-    ],
-    ignore_index=True,
-)
-record(dull)
-BASELINES = list(dull["method"].unique())
-
-study.diagram(
-    diagrams.split(
-        {
-            "with sisters": (
-                [("train", 1)] * 6
-                + [("test", 1)]
-                + [("train", 1)] * 3
-                + [("unused", 10)] * 3
-            ),
-            "on its own": [("test", 10)] + [("train", 10)] * 3,
-        },
-        "The cells of the four fleets",
-    ),
-    "The two tests of this chapter. A cell is forecast from the other folds of its own"
-    " fleet or, later on, from the three other fleets alone.",
-    "Two bars. In the first, one tenth of one fleet is the test and the rest of that"
-    " fleet trains. In the second, a whole fleet is the test and the other three"
-    " train.",
-)
-study.compare(
-    "Mean error of the baselines, in % of the life",
-    rows=["experiment", "method"],
-    digits=2,
-    experiment=list(MOMENTS),
-    subject=FLEETS,
-    metric="mape",
+record(rivals, [(*split, moment) for split, moment in product(every_split, MOMENTS)])
+RIVALS = ["line", "median_life", "same_condition", "ridge", "extra_trees"]
+show("Asked at 95%: mean error, in % of the life", "method", method=RIVALS)
+for moment, fleet in product(MOMENTS, FLEETS):
+    if pasts := asked(fleets[fleet], moment):
+        spent = np.mean([past.cycle[-1] / life[past.name] for past in pasts])
+        study.note(moment, fleet, "improved", "spent", "%", 100 * spent)
+        study.note(moment, fleet, "improved", "cells", "cells", len(pasts))
+show(
+    "How much of the life is spent when we ask (%)",
+    "experiment",
+    experiment=MOMENTS,
+    metric="spent",
 )
 
 # %% [markdown] tags=["finding"]
 # Extending the curve fails in both directions: it runs on past Severson's knee, and it buries Tongji's cells early. The
-# sisters' median is good only at RWTH, where all were treated alike. The ridge uses both the curve and the sisters, and is
-# the best in every column. It is the one to beat.
+# sisters' median is good only where all were treated alike: at RWTH, or under one of Tongji's conditions. Extra trees use both
+# the curve and the sisters, and are the rival to beat. Part of their success at Tongji is the capacity when new, which betrays
+# the chamber's temperature.
+#
+# Mind the second table. The same health is a different moment in each fleet, and at 95% a Severson cell is already old.
 
 # %% [markdown]
-# ## One model for any moment
+# ## The method, in three steps
 #
-# That ridge answers one question. An owner asks at 96.3%, wants the whole curve ahead, and may retire cells at 70%. So we
-# stop each sister at many moments, ask for many levels of health, and fit one model to all those *lessons*.
+# **1. Stop each sister where the cell is now.** Survival analysis calls this *landmarking*. We stop it when it had faded as
+# much, and count the cycles that it had left. Their mean is a first forecast, which starts as the sisters' usual life and
+# ends at zero. Cells that have not faded at all are matched by age instead.
 #
-# The model starts from the straight line, and learns a correction $f$ to it:
+# **2. Allow for the rate.** A cell that fades twice as fast as its sisters may have half as long left. Early on, its rate
+# says little, so we trust it by $w = \sqrt{\text{share of the way that it has gone}}$:
 #
-# $$ \text{cycles left} = \text{cycles left on the straight line} \times e^{f(x)} $$ (life-correction)
+# $$ \log(\text{cycles left}) = y - w \log(\text{rate}) $$ (life-correction)
+#
+# Each sister gives one value of $y$, and we need the cell's.
 
 # %% tags=["hide-input"]
 study.diagram(
     diagrams.flow(
         {
-            "past": (0.11, 0.5, "the cell's\ncurve so far", "measured"),
-            "line": (0.42, 0.17, "straight line:\ncycles left", "baseline"),
-            "shape": (0.37, 0.8, "its shape,\n$x$", "measured"),
-            "model": (
-                0.65,
-                0.8,
-                "correction $f(x)$,\nlearned from\nits sisters",
-                "improved",
-            ),
-            "life": (0.86, 0.17, "end of life,\nwith an interval", "improved"),
+            "past": (0.13, 0.2, "the cell's\ncurve so far", "measured"),
+            "sisters": (0.13, 0.8, "its sisters'\nwhole curves", "measured"),
+            "stop": (0.48, 0.8, "stop each at\nthe same fade", "baseline"),
+            "weigh": (0.85, 0.8, "weigh each by\nits likeness", "improved"),
+            "life": (0.85, 0.2, "cycles left, at\nthe cell's rate", "improved"),
         },
         [
-            ("past", "line"),
-            ("past", "shape"),
-            ("shape", "model"),
-            ("line", "life"),
-            ("model", "life", r"$\times\, e^f$"),
+            ("past", "stop"),
+            ("sisters", "stop"),
+            ("stop", "weigh"),
+            ("weigh", "life"),
+            ("past", "life"),
         ],
     ),
-    "The sisters do not say how long the cell will live. They say how wrong the"
-    " straight line is for a curve of this shape.",
-    "The curve so far gives a straight-line forecast and a description of its shape. A"
-    " model turns the shape into a factor, which multiplies the straight line's cycles"
-    " left.",
+    "Nothing is trained in advance. The sisters are asked afresh at every moment.",
+    "The sisters' curves are stopped at the cell's fade and weighed by their likeness"
+    " to it. With the cell's own rate, that gives its cycles left.",
 )
 
-# %% [markdown]
-# The description $x$ is nine numbers: the fade to go and the fade so far; three *paces*, which compare the recent fade with
-# the average, and exceed 1 when the cell is speeding up; the shares of the fade that came in the first tenth and quarter;
-# the age; and the capacity when new. Only the last two have units.
-
 
 # %% tags=["method"]
-def describe(past: History, levels: Array) -> Array:
-    """A row for each level of health that is asked for."""
-    tenth, quarter, half, three_quarters, nine_tenths, now = faded_by(
-        past, [0.1, 0.25, 0.5, 0.75, 0.9, 1]
-    )
-    # The small constants keep a flat curve's logarithms finite.
-    fade = max(now, 0) + 0.002
-    paces = (now - np.array([nine_tenths, three_quarters, half])) / [
-        0.1,
-        0.25,
-        0.5,
-    ] / fade + 0.1
-    early = np.clip(np.array([tenth, quarter]) / fade, -0.5, 1)
-    shape = [
-        np.log(fade),
-        *np.log(paces),
-        *early,
-        np.log(np.ptp(past.cycle)),
-        np.log(past.new_Ah),
-    ]
-    to_go = np.maximum(1 - now - levels, 1e-4)
-    return np.column_stack([np.log(to_go), np.tile(shape, (len(levels), 1))])
+@dataclass(frozen=True, eq=False)
+class _Sister(History):
+    """A smooth curve all the way to no health, of which the end is a guess."""
+
+    measured_to: float  # its last real cycle
 
 
-def _on_the_line(x: Array) -> Array:
-    """The logarithm of cycles left over cycles used, at the pace of the last
-    quarter.
-    """
-    return x[:, 0] - x[:, 1] - x[:, 3]
+class _Lessons(NamedTuple):
+    """A row for each sister. The last two have a column for each level of health."""
+
+    features: Array
+    rate: Array
+    left: Array  # cycles
+    guessed: Array  # the share of those that were not measured
+
+
+def _lessons(sisters: Sequence[_Sister], past: History, levels: ArrayLike) -> _Lessons:
+    own = _outline(_smoothed(past), past.cycle[-1])
+    to_go, rows = _to_go(own, levels), []
+    # A whole life counts as a little wear, which tells flat curves apart by their age.
+    per_cycle = _FLAT / np.median([each.measured_to for each in sisters])
+    wear_now = own.fade + per_cycle * np.ptp(past.cycle)
+    for each in sisters:
+        wear = (1 - each.health).clip(min=0) + per_cycle * (each.cycle - each.cycle[0])
+        stop = float(np.interp(wear_now, wear, each.cycle))
+        then = _outline(each, stop)
+        ends = each.reaches((1 - then.fade - to_go).clip(min=0))
+        left = np.maximum(ends - stop, 1e-3)
+        guessed = ((ends - each.measured_to) / left).clip(0, 1)
+        rows.append((then.features, then.rate, left, guessed))
+    return _Lessons(*map(np.array, zip(*rows, strict=True)))
 
 
 # %% [markdown]
-# For $f$ we use *kernel ridge regression*. To the straight-line terms it adds bell-shaped bumps, centred on 200 lessons
-# picked at random, so that it can bend where the sisters' fates do:
+# **3. Listen most to the sisters that are most alike.** A *Gaussian process* {cite:p}`rasmussen2006` assumes that cells
+# with close features $z$ have close values of $y$. It states that as a covariance between any two cells, in units of the
+# noise $\sigma^2$:
 #
-# $$ f(x) = w_0 + w \cdot z + \sum_j a_j \exp\left(-\frac{|z - z_j|^2}{8}\right) $$ (life-kernel)
+# $$ K_{ij} = 1000 + 5 \exp\left(-\frac{|z_i - z_j|^2}{2 \times 1.5^2}\right) + [i = j] $$ (life-kernel)
 #
-# Here $z$ is $x$ in standard deviations from its mean. It is clipped to the range of the lessons, because a fitted curve
-# can do anything outside its data.
+# The first term lets the fleet have any mean, the second is the likeness, and the third is each cell's own luck. With $k$
+# for the covariances between our cell and its sisters, the best guess of its $y$ is a weighted mean of theirs, with weights
+# $K^{-1} k$. The variance of that guess is $\sigma^2 (K_{\text{own}} - k \cdot K^{-1} k)$, which grows as the sisters get
+# fewer or less alike.
+#
+# Two sisters cannot tell us $\sigma$. So we add two imaginary ones that scatter by 12%, and take the 90% interval from
+# Student's $t$. This interval is the model's own belief, with no guarantee: we shall check it on cells that were held out.
 
 
 # %% tags=["method"]
-@dataclass(frozen=True)
-class LifeModel:
-    middle: Array
-    scale: Array
-    limits: Array  # the lowest and highest z of its lessons
-    centres: Array
-    weights: Array
-    spread: Array  # see `margin`
-    deepest: float  # the lowest health that five of its cells reached
-    cells: int
-    scatter: float  # that of its noisiest cells' readings
+_ANY_MEAN, _LIKENESS, _REACH = 1000, 5, 1.5
+_USUAL_SCATTER, _IMAGINED = 0.12, 2
+# For each feature, a difference that means little even if the sisters all agree.
+_SMALL = np.array([0.2, 0.01, 0.1, 0.1, 0.04])
 
-    def z(self, x: Array) -> Array:
-        return (x[:, : len(self.middle)] - self.middle) / self.scale
 
-    def basis(self, x: Array) -> Array:
-        z = self.z(x).clip(*self.limits)
-        return np.column_stack(
-            [np.ones(len(z)), z, np.exp(-cdist(z, self.centres, "sqeuclidean") / 8)]
-        )
+def _gaussian_process(z: Array, y: Array) -> tuple[Array, Array]:
+    """Mean and standard error at the last row of `z`, from `y` at the other rows."""
+    likeness = np.exp(-cdist(z, z, "sqeuclidean") / (2 * _REACH**2))
+    K = _ANY_MEAN + _LIKENESS * likeness + np.eye(len(z))
+    among, k, own = K[:-1, :-1], K[:-1, -1], K[-1, -1]
+    weights, centred = np.linalg.solve(among, k), y - y.mean(axis=0)
+    squares = (centred * np.linalg.solve(among, centred)).sum(axis=0)
+    noise = (squares + _IMAGINED * _USUAL_SCATTER**2) / (len(y) - 1 + _IMAGINED)
+    return y.mean(axis=0) + weights @ centred, np.sqrt(noise * (own - k @ weights))
 
-    def margin(self, x: Array) -> Array:
-        """Half the width of the interval of f.
 
-        It depends on the fade so far and the fade to go.
-        """
-        return np.exp(
-            self.spread[0] + self.z(x).clip(*self.limits)[:, :2] @ self.spread[1:]
-        )
+def _scaled(features: Array, own: _Outline) -> Array:
+    """The sisters' features and then the cell's, in units of the sisters' spread."""
+    return np.vstack([features, own.features]) / np.hypot(features.std(axis=0), _SMALL)
+
+
+def _trust(own: _Outline, levels: ArrayLike) -> Array:
+    return np.sqrt(own.fade / (own.fade + _to_go(own, levels)))
+
+
+# %% tags=["method"]
+_GUESS_ERROR = 0.4  # the relative error of cycles that were guessed, not measured
+
+
+@dataclass(frozen=True, eq=False)
+class _Sisters:
+    curves: Sequence[_Sister]
 
     def forecast(self, past: History, levels: ArrayLike) -> Array:
-        """The cycle at which it reaches each of some falling levels.
+        """The cycle at which it reaches each of some falling levels of health.
 
-        Rows: the forecast, and its 90% interval.
+        Rows: the forecast, and the lower and upper ends of its 90% interval.
         """
-        x = describe(past, np.atleast_1d(np.asarray(levels, float)))
-        f = self.basis(x) @ self.weights + np.outer([0, -1, 1], self.margin(x))
-        left = np.ptp(past.cycle) * np.exp(_on_the_line(x) + f)
+        own = _outline(_smoothed(past), past.cycle[-1])
+        lessons, w = _lessons(self.curves, past, levels), _trust(own, levels)
+        y = np.log(lessons.left) + np.outer(np.log(lessons.rate), w)
+        mean, error = _gaussian_process(_scaled(lessons.features, own), y)
+        margin = np.hypot(
+            t_quantile(len(y) - 1 + _IMAGINED, 0.95) * error,
+            1.645 * _GUESS_ERROR * lessons.guessed.mean(axis=0),
+        )
+        left = np.exp(mean - w * np.log(own.rate) + np.outer([0, -1, 1], margin))
         return past.cycle[-1] + np.maximum.accumulate(left, axis=1)
 
 
@@ -535,712 +529,404 @@ class LifeModel:
 # {glue:text}`stopped` of Tongji's tests were stopped before the end of life. Such lives are *censored*. It is tempting to drop
 # them, but a test that stops on a date stops its longest-lived cells, and a model of the rest is a pessimist.
 #
-# Instead we finish each unfinished story. The model forecasts the cell from its *last* day, when the most is known about
-# it, and that forecast stands in for the truth in its earlier lessons. Then we fit again, and repeat until it settles. The
-# folded cell lays the lessons out as arrays, and does that: each round is one ridge regression.
-
-
-# %% tags=["method", "hide-input"]
-_LEVELS = np.linspace(0.97, 0.70, 10)
-
-
-def _scatter(cell: History) -> float:
-    """The standard deviation of its health about a curve that never rises."""
-    return float(
-        np.std(cell.health - isotonic_regression(cell.health, increasing=False).x)
-    )
-
-
-def _moments(cell: History) -> pd.DataFrame:
-    """A row for each lesson: the cell at each point of health lost, and at ages 1.4
-    times apart.
-    """
-    age, reached = cell.cycle - cell.cycle[0], cell.reaches(_LEVELS)
-    by_health = np.searchsorted(
-        -np.minimum.accumulate(cell.health), -np.linspace(0.99, 0.73, 27), "right"
-    )
-    stops = np.union1d(by_health, np.searchsorted(age, 10 * 1.4 ** np.arange(25)))
-    stops = stops[(stops >= 2) & (stops < len(age))]
-    ahead = (cell.health[stops, None] > _LEVELS + 0.003) & ~(
-        reached <= cell.cycle[stops, None]
-    )
-    x = [
-        describe(cell.first(stop + 1), _LEVELS[row])
-        for stop, row in zip(stops, ahead, strict=True)
-    ]
-    row, level = np.nonzero(ahead)
-    at = stops[row]
-    seen = cell.health[at] - cell.health[-1] >= (cell.health[at] - _LEVELS[level]) / 2
-    columns = {
-        "level": level,
-        "age": age[at],
-        "reached": reached[level] - cell.cycle[0],
-        "seen": seen,
-    }
-    return pd.DataFrame(dict(enumerate(np.vstack([np.empty((0, 9)), *x]).T)) | columns)
-
-
-class _Lessons:
-    """The lessons of some cells, and a model that is shaped to fit them but has learned
-    nothing.
-    """
-
-    def __init__(self, cells: Sequence[History], sisters: bool) -> None:
-        cells = sorted(
-            cells, key=lambda cell: cell.health[-1]
-        )  # so that each fold gets some of the most worn
-        rows = pd.concat(
-            [_moments(cell).assign(cell=number) for number, cell in enumerate(cells)]
-        )
-        cell, level, self.x = (
-            rows["cell"].to_numpy(),
-            rows["level"].to_numpy(),
-            rows[range(9)].to_numpy(),
-        )
-        self.age, self.reached = rows["age"].to_numpy(), rows["reached"].to_numpy()
-        self.finished = np.isfinite(self.reached)
-        self.mostly_seen = self.finished | rows["seen"].to_numpy()
-        self.group = pd.factorize(np.array([each.group for each in cells])[cell])[0]
-        if len(set(self.group[self.finished])) < 2:
-            raise battnb.InputError(
-                "a model needs two or more groups of cells that have lost over 3% of"
-                " their capacity"
-            )
-        fades = np.array([1 - each.health[-1] for each in cells])
-        self.worn_groups = len(
-            set(self.group[fades[cell] >= 0.75 * min(fades[0], 0.2)])
-        )
-        unit = cell if sisters else self.group  # each cell counts once, or each fleet
-        self.weight = 1 / np.bincount(unit)[unit]
-
-        x = self.x[:, : 9 if sisters else 7]
-        middle, scale = x.mean(axis=0), np.maximum(x.std(axis=0), 0.005)
-        z = (x - middle) / scale
-        centres = z[np.random.default_rng(0).permutation(len(z))[: 200 * sisters]]
-        limits, deepest = np.array([z.min(axis=0), z.max(axis=0)]), 1 - fades[:5].min()
-        about = (
-            deepest,
-            len(cells),
-            float(np.quantile([_scatter(each) for each in cells], 0.95)),
-        )
-        self.blank = LifeModel(
-            middle, scale, limits, centres, np.empty(0), np.zeros(3), *about
-        )
-        self.basis = self.blank.basis(self.x)
-        bumps = np.exp(-cdist(centres, centres, "sqeuclidean") / 8) + 1e-4 * np.eye(
-            len(centres)
-        )
-        self.roughness = linalg.block_diag(1e-4, np.eye(x.shape[1]), bumps)
-
-        last_x = np.vstack([describe(each, _LEVELS) for each in cells])
-        self._last = (
-            self.blank.basis(last_x),
-            _on_the_line(last_x),
-            cell * len(_LEVELS) + level,
-        )
-        self._last_age = np.array([np.ptp(each.cycle) for each in cells])[cell]
-
-    def wanted(self, weights: Array) -> Array:
-        """The right f for each lesson.
-
-        Where the test stopped first, `weights` forecast the rest.
-        """
-        basis, line, row = self._last
-        guessed = self._last_age * (
-            1 + np.exp((line + basis @ weights).clip(-10, 10))[row]
-        )
-        return np.log(
-            np.where(self.finished, self.reached, guessed) / self.age - 1
-        ) - _on_the_line(self.x)
-
-
-def _learn(
-    lessons: _Lessons, used: ArrayLike, strengths: Sequence[float]
-) -> Iterator[Array]:
-    """The weights under each strength of the penalty."""
-    root = np.sqrt(lessons.weight)
-    known, open_ended = lessons.finished & used, ~lessons.finished & used
-    sure, unsure = (
-        lessons.basis[rows] * root[rows, None] for rows in (known, open_ended)
-    )
-    sure_square, unsure_square = sure.T @ sure, unsure.T @ unsure
-    evidence = sure.T @ (root * lessons.wanted(np.zeros(len(sure_square))))[known]
-    for strength in strengths:
-        square = sure_square + strength * lessons.roughness
-        # From finished stories alone.
-        weights = linalg.cho_solve(linalg.cho_factor(square), evidence)
-        with_all, guesses = linalg.cho_factor(square + unsure_square), np.inf
-        for _ in range(50):
-            before, guesses = guesses, (root * lessons.wanted(weights))[open_ended]
-            weights = linalg.cho_solve(with_all, evidence + unsure.T @ guesses)
-            if np.linalg.norm(guesses - before) < 1e-3 * np.linalg.norm(root):
-                break
-        yield weights
-
-
-# %% [markdown]
-# ### Intervals
-#
-# Inside its training cells, the model holds out each fifth in turn and notes its misses: the right $f$, `wanted`, less its
-# own. These choose the strength of the penalty, and they size the interval. A second, small regression, of the gamma kind
-# that suits positive numbers, learns where misses are large, and we stretch its answer until it holds 90% of them. This is
-# a *conformal* interval {cite:p}`angelopoulos2021`. With few cells the misses seen are themselves luck, so we widen it by
-# the ratio of Student's $t$ to the normal distribution.
+# Instead we finish each story. The most worn cell goes on along its straight line. Each of the others is forecast from
+# its last day, by the sisters that went further. The interval above widens with the share that was guessed.
 
 
 # %% tags=["method"]
-def fit(cells: Sequence[History], sisters: bool = True) -> LifeModel:
-    """Without `sisters`, the groups are whole fleets, and the model has no bumps and no
-    units.
-    """
-    lessons, strengths = _Lessons(cells, sisters), (0.003, 0.03, 0.3)
-    misses = np.empty((len(strengths), len(lessons.x)))
-    for fold in set(lessons.group % 5):
-        held = lessons.group % 5 == fold
-        for miss, weights in zip(
-            misses, _learn(lessons, ~held, strengths), strict=True
-        ):
-            miss[held] = (
-                np.abs(lessons.wanted(weights) - lessons.basis @ weights)[held] + 1e-3
-            )
-    real = lessons.mostly_seen  # a miss against a mere guess proves nothing
-    x, weight, misses = lessons.x[real], lessons.weight[real], misses[:, real]
-    best = int(np.argmin(misses @ weight))
+_MOST_POINTS = 200  # of a sister's measured curve; more would only slow a forecast
+_FURTHER = 1 - np.geomspace(0.005, 1, 20)  # shares of its last health
 
-    z, count = lessons.blank.z(x)[:, :2], max(lessons.worn_groups, 2)
-    size = GammaRegressor(alpha=0.05 + 2 / count, solver="newton-cholesky").fit(
-        z, misses[best], weight
-    )
-    stretch = np.quantile(
-        misses[best] / size.predict(z), 0.9, weights=weight, method="inverted_cdf"
-    )
-    stretch *= stats.t.ppf(0.95, count) / stats.norm.ppf(0.95)
-    spread = np.append(size.intercept_ + np.log(stretch), size.coef_)
-    return replace(
-        lessons.blank,
-        weights=next(_learn(lessons, True, [strengths[best]])),
-        spread=spread,
-    )
+
+def _from_sisters(cells: Sequence[History]) -> _Sisters:
+    curves: list[_Sister] = []
+    for cell in sorted(map(_smoothed, cells), key=lambda cell: cell.health[-1]):
+        today, levels = cell.cycle[-1], cell.health[-1] * _FURTHER
+        if curves:
+            ahead = _Sisters(curves).forecast(cell, levels)[0]
+        else:
+            ahead = today + (cell.health[-1] - levels) / _outline(cell, today).rate
+        kept = np.unique(np.linspace(0, len(cell.cycle) - 1, _MOST_POINTS).astype(int))
+        cycle, health = np.r_[cell.cycle[kept], ahead], np.r_[cell.health[kept], levels]
+        curves.append(_Sister("", "", cycle, health, cell.new_Ah, today))
+    return _Sisters(curves)
 
 
 # %% [markdown]
 # ## The test on unseen cells
+#
+# We add the steps one at a time. A gain comes with its standard error over the folds, and inside two of those it is a tie.
+
 
 # %% tags=["hide-input"]
-ALL_MOMENTS = {f"ask{level}": level / 100 for level in (98, 95, 92, 90, 87)}
+def steps(model: _Sisters, past: History) -> dict[str, float]:
+    """Forecasts by the method's first steps."""
+    own, level = _outline(_smoothed(past), past.cycle[-1]), end[past.name]
+    lessons = _lessons(model.curves, past, level)
+    left = np.log(lessons.left[:, 0])
+    y = left + _trust(own, level) * np.log(lessons.rate / own.rate)
+    sizeless = np.delete(_scaled(lessons.features, own), 1, axis=1)
+    found = {
+        "step_landmark": left.mean(),
+        "step_rate": y.mean(),
+        "step_likeness": _gaussian_process(sizeless, y)[0],
+    }
+    return {key: past.cycle[-1] + np.exp(value) for key, value in found.items()}
 
 
-def answers(model: LifeModel, test: Sequence[History], method: str) -> pd.DataFrame:
-    pasts = [
-        (moment, past)
-        for moment in ALL_MOMENTS.values()
-        for past in asked(test, moment)
-    ]
-    found = [
-        (past.name, moment, method, *model.forecast(past, end[past.name])[:, 0])
-        for moment, past in pasts
-    ]
-    return pd.DataFrame(found, columns=["cell", "moment", "method", *BANDS])
+def ours(
+    train: list[History], test: list[History], key: str, moments: Any = tuple(MOMENTS)
+) -> Rows:
+    model, rows = _from_sisters(train), Rows()
+    for moment in moments:
+        for past in asked(test, moment):
+            bands = model.forecast(past, end[past.name])[:, 0]
+            rows.append((moment, past.name, key, *bands))
+            others = {}
+            if key == "improved" and moment in MAIN:
+                others = steps(model, past)
+            elif key.startswith("sisters"):
+                others = {key.replace("sisters", "median"): median_of(train, past)}
+            rows += [(moment, past.name, *each) for each in others.items()]
+    return rows
 
 
-def tested(
-    jobs: Sequence[tuple[list[History], list[History], str]],
-) -> tuple[list[LifeModel], pd.DataFrame]:
-    """Each job is the cells to learn from, the cells to forecast, and a key for the
-    method.
-    """
-    models = battnb.parallel(
-        fit, [(train, method != "general") for train, _, method in jobs], here=quick
-    )
-    found = [
-        answers(model, test, method)
-        for model, (_, test, method) in zip(models, jobs, strict=True)
-    ]
-    return models, pd.concat([each for each in found if len(each)], ignore_index=True)
+def gain(moment: str, fleet: str, method: str, over: str) -> tuple[float, float]:
+    """In points of mean error, with its standard error."""
+    each = errors[moment, fleet, over].abs() - errors[moment, fleet, method].abs()
+    by_fold = (each - each.mean()).groupby(fold_of).sum()
+    fair = np.sqrt(len(by_fold) / max(len(by_fold) - 1, 1))
+    return each.mean(), fair * np.linalg.norm(by_fold) / len(each)
 
 
-models, ours = tested([(*split, "improved") for split in every_split])
-model_for = {
-    cell.name: model
-    for model, (_, test) in zip(models, every_split, strict=True)
-    for cell in test
-}
-record(ours, ALL_MOMENTS)
+def gains(caption: str, contests: Mapping[str, tuple[str, str, str]]) -> None:
+    """A row for each moment, method and rival: the method's error, and its gain."""
+    table: dict[str, dict[str, str]] = {}
+    for (row, (moment, method, over)), fleet in product(contests.items(), FLEETS):
+        if (moment, fleet, method) in errors:
+            mean, error = gain(moment, fleet, method, over)
+            study.note(moment, fleet, method, f"gain_on_{over}", "%", mean)
+            study.note(moment, fleet, method, f"gain_error_on_{over}", "%", error)
+            text = f"{study.value(moment, fleet, method, 'mape'):.1f}"
+            if method != over:
+                text += f" ({mean:+.1f} ± {error:.1f})"
+            table.setdefault(row, {})[study.label(fleet)] = text
+    study.table(pd.DataFrame(table).T.fillna("–"), caption)
 
 
-def draw_forecast(ax: Any, model: LifeModel, cell: History, past: History) -> None:
-    levels = np.linspace(past.health[-1], end[cell.name], 30)
-    predicted, lower, upper = model.forecast(past, levels)
-    ax.plot(past.cycle, 100 * past.health, label="known", **ROLES["measured"])
-    ax.plot(
-        cell.cycle, 100 * cell.health, ":", label="what came next", **ROLES["measured"]
-    )
-    ax.plot(
-        predicted,
-        100 * levels,
-        label="forecast, with 90% interval",
-        **ROLES["improved"],
-    )
-    ax.fill_betweenx(100 * levels, lower, upper, alpha=0.2, lw=0, **ROLES["improved"])
-    line = [past.cycle[-1], straight_line(past, end[cell.name])]
-    ax.plot(line, 100 * levels[[0, -1]], label="straight line", **ROLES["baseline"])
-    ax.set(
-        ylim=(100 * end[cell.name], 101),
-        xlim=(0, 1.05 * max(upper[-1], line[-1], life[cell.name])),
-    )
-
-
-both = pd.concat([dull.query("method == 'ridge'"), ours]).assign(
-    fleet=lambda rows: rows["cell"].map(facts["fleet"])
+# %% tags=["hide-input"]
+record(ours, [(*split, "improved") for split in every_split])
+STEPS = ["median_life", "step_landmark", "step_rate", "step_likeness", "improved"]
+NAMES = [*map(study.label, STEPS[:-1]), "+ likeness of size: our method"]
+gains(
+    "Asked at 95%: mean error in % of the life (and the gain on the row above)",
+    {
+        name: ("ask95", step, before)
+        for name, step, before in zip(NAMES, STEPS, STEPS[:1] + STEPS, strict=False)
+    },
 )
-both["error"] = 100 * (both["predicted"] / both["cell"].map(life) - 1).abs()
-by_name = {cell.name: cell for cells in fleets.values() for cell in cells}
-figure, axes = plots.panels(2, 2, 5.2)
-for ax, fleet in zip(axes, FLEETS, strict=True):
-    ranked = both.query(
-        "fleet == @fleet and moment == 0.95 and method == 'improved'"
-    ).sort_values("error")
-    cell = by_name[ranked["cell"].iloc[len(ranked) // 2]]
-    draw_forecast(ax, model_for[cell.name], cell, asked([cell], 0.95)[0])
-    ax.set_title(study.label(fleet))
-figure.supxlabel("Cycle", fontsize=11)
-figure.supylabel("Health (%)", fontsize=11)
-plots.legend(figure, 2)
-study.figure(
-    figure,
-    "Asked at 95%, the model bends the straight line as the cell's sisters taught it."
-    " Each panel shows the cell with the median error of its fleet.",
-    "One cell of each fleet: its known health, the forecast with its interval, a"
-    " straight line, and what came next.",
+gains(
+    "Our error at each moment (and its gain on extra trees)",
+    {study.label(moment): (moment, "improved", "extra_trees") for moment in MOMENTS},
+)
+show(
+    "How often our 90% interval holds the life (%)",
+    "experiment",
+    experiment=MOMENTS,
+    method="improved",
+    metric="coverage90",
+)
+show(
+    "Every method at every moment: mean error, in % of the life",
+    ["experiment", "method"],
+    folded=True,
+    experiment=MOMENTS,
+    method=[*RIVALS, *STEPS[1:]],
+)
+for (moment, fleet, method), each in errors.items():
+    fresh = each[each.index.map(fold_of) >= folds / 2]
+    if moment in MAIN and method in ("extra_trees", "improved") and len(fresh):
+        study.note(moment, fleet, method, "fresh_mape", "%", fresh.abs().mean())
+show(
+    "The same, on only the five folds that played no part in the design",
+    ["experiment", "method"],
+    folded=True,
+    experiment=MAIN,
+    metric="fresh_mape",
 )
 
-typical = both.query(
-    "fleet == 'tongji' and moment == 0.95 and method == 'improved'"
-).sort_values("error")
-followed = by_name[typical["cell"].iloc[len(typical) // 2]]
+# %% [markdown] tags=["finding"]
+# Each step pays in at least one fleet. The rate alone misleads at Tongji, where fast early fade says little about the end,
+# and the likeness repairs that. At RWTH, whose cells are all alike, the four steps together gain only a point.
+#
+# Against extra trees it is a draw. Most contests are ties; we win some at RWTH and late at ISU-ILCC, and lose early at Tongji
+# and ISU-ILCC. **With dozens of sisters, aged in several ways, and a cell that is still young, use extra trees.** What the
+# Gaussian process adds is the whole curve ahead, an interval, and a use for unfinished tests. That interval holds about nine
+# lives in ten, except at RWTH: with so few check-ups, a sister stopped between two of them is a poor likeness of a cell.
+#
+# The method's form and constants were chosen from about 40 variants, by their errors on the first five folds, so those
+# flatter it. The last folded table has the other five alone.
+
+# %% tags=["hide-input"]
+ranked = errors["ask95", "tongji", "improved"].abs().sort_values().index
+followed = next(c for c in fleets["tongji"] if c.name == ranked[len(ranked) // 2])
+its_model = _from_sisters(next(a for a, b in splits["tongji"] if followed in b))
 
 
 def frame_at(past: History) -> tuple[str, Any]:
+    levels, lasted = np.linspace(past.health[-1], 0.8, 30), life[past.name]
+    predicted, lower, upper = its_model.forecast(past, levels)
     figure, ax = plots.panels(height_in=3.4)
-    draw_forecast(ax, model_for[past.name], followed, past)
-    ax.set(xlim=(0, 1.6 * life[past.name]), xlabel="Cycle", ylabel="Health (%)")
+    for cell, line, label in [(past, "-", "known"), (followed, ":", "what came next")]:
+        ax.plot(cell.cycle, 100 * cell.health, line, label=label, **ROLES["measured"])
+    label = "forecast, with 90% interval"
+    ax.plot(predicted, 100 * levels, label=label, **ROLES["improved"])
+    ax.fill_betweenx(100 * levels, lower, upper, alpha=0.2, lw=0, **ROLES["improved"])
+    ends = past.cycle[-1] + np.array([0, np.exp(inputs(past)[0])])
+    ax.plot(ends, 100 * levels[[0, -1]], label="straight line", **ROLES["baseline"])
+    ax.set(xlim=(0, 1.6 * lasted), ylim=(80, 101), xlabel="Cycle", ylabel="Health (%)")
     plots.legend(figure, 2)
-    predicted, lower, upper = model_for[past.name].forecast(
-        past, np.array([end[past.name]])
-    )[:, 0]
     return (
-        (
-            f"Asked at cycle {past.cycle[-1]:.0f}: worn out near {predicted:.0f}"
-            f" ({lower:.0f} to {upper:.0f}). It lasted {life[past.name]:.0f}."
-        ),
-        figure,
-    )
+        f"Asked at cycle {past.cycle[-1]:.0f}: worn out near {predicted[-1]:.0f}"
+        f" ({lower[-1]:.0f} to {upper[-1]:.0f}). It lasted {lasted:.0f}."
+    ), figure
 
 
+stops = map(followed.when_under, np.linspace(0.98, 0.84, 3 if quick else 11))
 study.slider(
-    (
-        frame_at(past)
-        for moment in np.linspace(0.98, 0.84, 3 if quick else 11)
-        for past in asked([followed], moment)
-    ),
+    map(frame_at, filter(None, stops)),
     "When we ask",
     "The longer we wait, the more the cell has shown of itself. This is the Tongji cell"
-    " with the median error, and the model never saw it.",
+    " with the median error, and it is not among its own sisters.",
     "A cell's health against its cycles, with a forecast, its interval and a straight"
     " line.",
 )
 
-errors = both[both["moment"].isin(MOMENTS.values())].pivot(
-    index=["moment", "fleet", "cell"], columns="method", values="error"
+# %% [markdown]
+# ## How many sisters does it take?
+#
+# Few laboratories have a hundred worn-out cells. So each fold now gets 2, 3, 5 or 20, drawn at random from the others. We
+# also stop those three at 84%, as an impatient laboratory would.
+
+
+# %% tags=["hide-input"]
+def stopped_at(cell: History, health: float) -> History:
+    last = float(cell.reaches(health))
+    kept = cell.cycle < last
+    cycle = np.r_[cell.cycle[kept], last]
+    return replace(cell, cycle=cycle, health=np.r_[cell.health[kept], health])
+
+
+COUNTS = [2, 3] if quick else [2, 3, 5, 20]
+jobs: list[tuple[Any, ...]] = []
+for number, (train, test) in enumerate(every_split):
+    worn = [cell for cell in train if np.isfinite(life[cell.name])]
+    drawn = [
+        worn[k] for k in np.random.default_rng([seed, number]).permutation(len(worn))
+    ]
+    jobs += [(drawn[:count], test, f"sisters_{count}") for count in COUNTS]
+    jobs.append(([stopped_at(cell, 0.84) for cell in drawn[:3]], test, "three_at_84"))
+record(ours, jobs)
+record(
+    learned, [(*job[:2], "ask95", "trees_3") for job in jobs if job[2] == "sisters_3"]
 )
-for experiment, moment in MOMENTS.items():
-    for fleet, own in errors.loc[moment].groupby("fleet"):
-        gain = own["ridge"] - own["improved"]
-        by_group = (gain - gain.mean()).groupby(lambda key: by_name[key[1]].group).sum()
-        inside = (
-            ours.query("moment == @moment")
-            .set_index("cell")
-            .loc[own.index.get_level_values("cell")]
-        )
-        note = partial(study.note, experiment, fleet, "improved")
-        note("cells", "cells", len(own))
-        note("gain", "%", gain.mean())
-        note("gain_error", "%", np.linalg.norm(by_group) / len(own))
-        note("wins", "%", 100 * (gain > 0).mean())
-        note(
-            "relative_width",
-            "%",
-            100 * ((inside["upper"] - inside["lower"]) / inside.index.map(life)).mean(),
-        )
-study.compare(
-    "Mean error, in % of the life",
-    rows=["experiment", "method"],
-    digits=2,
-    experiment=list(MOMENTS),
-    subject=FLEETS,
-    method=["line", "ridge", "improved"],
-    metric="mape",
+LADDER = {f"sisters_{count}": f"median_{count}" for count in COUNTS}
+LADDER |= {"three_at_84": "median_3", "improved": "median_life"}
+
+# %% tags=["hide-input"]
+figure, axes = plots.panels(2, 2, 5.0, sharex=True)
+for ax, fleet in zip(axes, FLEETS, strict=True):
+    moments = [each for each in MOMENTS if (each, fleet, "improved") in errors]
+    for method, role in {
+        "median_3": "baseline2",
+        "median_life": "baseline",
+        "sisters_3": "improved2",
+        "improved": "improved",
+    }.items():
+        mape = [study.value(moment, fleet, method, "mape") for moment in moments]
+        x = list(map(MOMENTS.index, moments))
+        ax.plot(x, mape, marker="o", ms=4, label=study.label(method), **ROLES[role])
+    ax.set(title=study.label(fleet), ylim=(0, None))
+    ax.set_xticks(range(5), ["cycle\n100", *(f"{x:.0%}" for x in LEVELS.values())])
+figure.supxlabel("When we ask", fontsize=11)
+figure.supylabel("Mean error (% of the life)", fontsize=11)
+plots.legend(figure, 2)
+study.figure(
+    figure,
+    "Our forecast starts near the sisters' median life, and leaves it behind as the"
+    " cell fades. The dashed lines have only three sisters.",
+    "Mean error against the moment of asking, for each fleet, with all the sisters and"
+    " with three.",
 )
-study.compare(
-    "Our model's gain over the plain ridge, and its 90% intervals",
-    rows=["experiment", "metric"],
-    digits=2,
-    experiment=list(MOMENTS),
-    subject=FLEETS,
-    method="improved",
-    metric=["cells", "gain", "gain_error", "wins", "coverage90", "relative_width"],
+show(
+    "Asked at 95%, by the number of sisters",
+    ["metric", "method"],
+    method=["sisters_2", "median_3", "trees_3", *list(LADDER)[1:]],
+    metric=["mape", "coverage90"],
+)
+contests = np.array([gain(*key, LADDER[key[2]]) for key in errors if key[2] in LADDER])
+study.quote(
+    contests=len(contests),
+    contests_won=int(np.sum(contests[:, 0] > 2 * contests[:, 1])),
+    contests_lost=int(np.sum(contests[:, 0] < -2 * contests[:, 1])),
 )
 
 # %% [markdown] tags=["finding"]
-# The gain is large at Tongji, clear for Severson, and at ISU-ILCC clear only at the earlier moment. At RWTH there is none:
-# a few check-ups leave little shape to learn from, and asked at 90% the plain ridge is better. The intervals hold between
-# {glue:text}`least_coverage:.0f`% and {glue:text}`most_coverage:.0f`% of the lives. Look at their width too. At ISU-ILCC,
-# where each group of cells is used differently, it is about as long as the life itself.
+# We set our forecast against the median life of the same sisters in {glue:text}`contests` contests: every fleet, moment and
+# number of sisters. It wins {glue:text}`contests_won` by over two standard errors, and loses {glue:text}`contests_lost`.
 #
-# We chose the model's form, from about a hundred variants, by its errors on the first five folds, so those flatter it. The
-# folded table has the other five alone. There the clear gains stand, and the ridge wins the three close contests: RWTH at
-# both moments, and ISU-ILCC at 90%.
+# Where cells fade in one way, two or three sisters bring most of the gain, and they need not be run to the very end. Where
+# they are used in many ways, as at ISU-ILCC and Tongji, a few sisters can all be unlike the cell. There it takes about twenty,
+# and with fewer than five the intervals hold only about eight lives in ten.
+#
+# We can score only the cells that reached the end, so no table above shows what dropping the others would cost. But every
+# ISU-ILCC cell did reach it. So we pretend that its laboratory closed on the day when half of them had.
 
 # %% tags=["hide-input"]
-later_folds = both[both["cell"].map(fold_of) >= folds / 2]
-study.table(
-    later_folds[later_folds["moment"].isin(MOMENTS.values())]
-    .replace({"moment": {moment: study.label(key) for key, moment in MOMENTS.items()}})
-    .pivot_table("error", ["moment", "method"], "fleet", sort=False)
-    .rename(index=study.label, columns=study.label)
-    .rename_axis(columns=None),
-    "The same errors, on only the cells that played no part in the design",
-    folded=True,
-)
-
-ahead = []
-for cell in (cell for fleet in FLEETS for cell in fleets[fleet]):
-    if past := cell.when_under(0.95):
-        levels = np.array(
-            [level for level in (0.92, 0.89, 0.86, 0.83) if level < past.health[-1]]
-        )
-        bands = model_for[cell.name].forecast(past, levels)
-        ahead += [
-            (facts["fleet"][cell.name], *row)
-            for row in zip(levels, cell.reaches(levels), *bands, strict=True)
-        ]
-for fleet, own in (
-    pd.DataFrame(ahead, columns=["fleet", "x", "actual", *BANDS])
-    .dropna()
-    .groupby("fleet")
-):
-    study.record(
-        "curve",
-        fleet,
-        "improved",
-        quantity="cycle",
-        unit="cycles",
-        metrics=["mape"],
-        **own.drop(columns="fleet"),
-    )
-study.compare(
-    "The curve ahead, asked at 95%: the cycles at which health passes 92, 89, 86"
-    " and 83%",
-    rows="metric",
-    digits=2,
-    experiment="curve",
-    subject=FLEETS,
-    metric=["mape", "coverage90"],
-)
-
-# %% [markdown]
-# ### Does finishing the stories work?
-#
-# We can score only the cells that reached the end, so that table cannot show what dropping the others costs. But every
-# ISU-ILCC cell did reach it. So we pretend that its laboratory closed on the day when half of them had, and learn from what
-# was known then.
-
-# %% tags=["hide-input"]
-closing = np.median([life[cell.name] for cell in fleets["isu_ilcc"]])
-jobs = []
+closing, jobs = np.median([life[cell.name] for cell in fleets["isu_ilcc"]]), []
 for train, test in splits["isu_ilcc"]:
-    cut = [
-        cell.first(count)
-        for cell in train
-        if (count := int(np.searchsorted(cell.cycle, closing))) >= 3
-    ]
-    jobs += [
-        (cut, test, "improved"),
-        ([cell for cell in cut if cell.health[-1] < 0.8], test, "finished_only"),
-    ]
-closed = tested(jobs)[1].query("moment == 0.95")
-for experiment, found in {
-    "stopped": closed,
-    "ask95": ours[ours["cell"].isin(closed["cell"])].query("moment == 0.95"),
-}.items():
-    record(found, {experiment: 0.95})
-    for method, own in found.groupby("method"):
-        study.note(
-            experiment,
-            "isu_ilcc",
-            method,
-            "bias",
-            "%",
-            100 * (own["predicted"] / own["cell"].map(life) - 1).median(),
-        )
-study.compare(
+    cut = [cell.first(int(np.searchsorted(cell.cycle, closing))) for cell in train]
+    cut = [cell for cell in cut if len(cell.cycle) >= 3]
+    done = [cell for cell in cut if cell.health[-1] < 0.8]
+    jobs += [(done, test, "finished_only", ["ask95"]), (cut, test, "closed", ["ask95"])]
+record(ours, jobs)
+for method in ("finished_only", "closed"):
+    key = ("ask95", "isu_ilcc", method)
+    study.note(*key, "bias", "%", errors[key].median())
+show(
     "ISU-ILCC, asked at 95%, after a test that closed at the median life",
-    columns="metric",
-    digits=2,
-    experiment="stopped",
-    method=["finished_only", "improved"],
+    "metric",
+    columns="method",
+    method=["finished_only", "closed"],
     metric=["bias", "mape", "coverage90"],
 )
 
 # %% [markdown] tags=["finding"]
-# A model of the finished cells has never seen a long life. Its typical forecast is {glue:text}`dropped_bias:.0f`% short,
-# and its intervals do not know it. Finishing the stories cuts that to {glue:text}`finished_bias:.0f`%, and mends the
-# intervals.
+# The finished cells include no long life. Their typical forecast is {glue:text}`dropped_bias:.0f`% short, and its interval
+# does not know it. Finishing the stories cuts that to {glue:text}`finished_bias:.0f`%, and mends the intervals.
 
 # %% [markdown]
 # ## A cell on its own
 #
-# Most people have no aged sisters. For them we fit a *general* model to all four fleets, with no bumps and without the two
-# numbers that have units, and `battnb` ships its few coefficients. Its intervals come from holding out whole fleets.
-#
-# To test it we leave a fleet out altogether. Then we give that fleet back 5, 20 and 50 sisters, drawn at random from the
-# other folds, to see what ageing them would buy.
+# Most people have no aged sisters. All that we can offer them is the straight line, times a factor, with an interval that
+# grows with how far it has to reach. `battnb` ships this *general* model. Its margin is *cross-validated*: the smallest
+# that holds nine lives in ten in every fleet, when the factor comes from the other fleets.
+
+
+# %% tags=["method"]
+@dataclass(frozen=True)
+class _General:
+    factor: float
+    margin: float
+
+    def forecast(self, past: History, levels: ArrayLike) -> Array:
+        own = _outline(_smoothed(past), past.cycle[-1])
+        to_go = _to_go(own, levels)
+        reach = np.sqrt(np.log1p(to_go / (own.fade + _FLAT)))
+        spread = np.exp(np.outer([0, -1, 1], self.margin * reach))
+        return past.cycle[-1] + self.factor * to_go / own.rate * spread
 
 
 # %%
-def of_fleets(names: Sequence[str]) -> list[History]:
-    return [replace(cell, group=fleet) for fleet in names for cell in fleets[fleet]]
+def misses(cells: Sequence[History]) -> Array:
+    """The line's errors in the log of the cycles left, and how far it reached."""
+    found, levels = [], np.array([0.92, 0.88, 0.84, 0.8])
+    for cell, health in product(cells, np.linspace(0.98, 0.84, 8)):
+        if past := cell.when_under(health):
+            line, _, far = _General(1, 1).forecast(past, levels) - past.cycle[-1]
+            left = cell.reaches(levels) - past.cycle[-1]
+            ahead = (levels < past.health[-1] - 0.01) & (left > 0)
+            found.append(np.log(np.array([left / line, far / line])[:, ahead]))
+    return np.hstack(found)
 
 
-general = fit(of_fleets(FLEETS), sisters=False)
+def general_from(by_fleet: Sequence[Array]) -> _General:
+    means = np.array([miss.mean() for miss, _ in by_fleet])
+    margins = [
+        np.quantile(np.abs(miss - np.delete(means, k).mean()) / reach, 0.9)
+        for k, (miss, reach) in enumerate(by_fleet)
+    ]
+    return _General(np.exp(means.mean()), max(margins))
+
+
+missed = {fleet: misses(fleets[fleet]) for fleet in FLEETS}
+general = general_from(list(missed.values()))
 study.save_model(asdict(general))
 
-# %% tags=["hide-input"]
-SISTERS = [5] if quick else [5, 20, 50]
-jobs = [
-    (of_fleets([other for other in FLEETS if other != fleet]), fleets[fleet], "general")
-    for fleet in FLEETS
-]
-for number, (train, test) in enumerate(every_split):
-    shuffled = [
-        train[place]
-        for place in np.random.default_rng([seed, number]).permutation(len(train))
-    ]
-    jobs += [(shuffled[:count], test, f"sisters_{count}") for count in SISTERS]
-left_out, ladder = tested(jobs)
-general_without = dict(zip(FLEETS, left_out, strict=False))
-record(ladder)
-LADDER = ["general", *(f"sisters_{count}" for count in SISTERS), "improved"]
 
-figure, axes = plots.panels(2, 2, 4.6, sharex=True)
-for ax, fleet in zip(axes, FLEETS, strict=True):
-    for experiment, role in zip(MOMENTS, ["improved", "improved2"], strict=True):
-        mape = [study.value(experiment, fleet, method, "mape") for method in LADDER]
-        ax.plot(
-            [*map(str, [0, *SISTERS]), "all"],
-            mape,
-            marker="o",
-            label=study.label(experiment),
-            **ROLES[role],
-        )
-    ax.set(title=study.label(fleet), ylim=(0, None))
-figure.supxlabel("Sister cells", fontsize=11)
-figure.supylabel("Mean error (% of the life)", fontsize=11)
-plots.legend(figure)
-study.figure(
-    figure,
-    "The first few sisters buy the most, and little is gained after twenty. RWTH has"
-    " only 43 to give.",
-    "Mean error against the number of sister cells, for each fleet and both moments.",
-)
-for experiment, fleet in product(MOMENTS, FLEETS):
-    own = study.predictions.query(
-        "experiment == @experiment and subject == @fleet and method == 'general'"
-    )
-    study.note(
-        experiment,
-        fleet,
-        "general",
-        "end_ratio",
-        "",
-        (own["upper"] / own["lower"]).median(),
-    )
-study.compare(
+# %% tags=["hide-input"]
+def alone(model: _General, cells: list[History]) -> Rows:
+    return [
+        (moment, past.name, "general", *model.forecast(past, end[past.name])[:, 0])
+        for moment in MOMENTS
+        for past in asked(cells, moment)
+    ]
+
+
+general_for = dict.fromkeys(["nasa", "stroebl"], general) | {
+    fleet: general_from([missed[other] for other in FLEETS if other != fleet])
+    for fleet in FLEETS
+}
+record(alone, [(model, fleets[fleet]) for fleet, model in general_for.items()])
+scored = study.predictions.query("method == 'general'")
+for (moment, fleet), own in scored.groupby(["experiment", "subject"]):
+    ratio = (own["upper"] / own["lower"]).median()
+    study.note(moment, fleet, "general", "end_ratio", "", ratio)
+show(
     "The general model, on a fleet that it never saw",
-    rows=["experiment", "metric"],
-    digits=2,
-    experiment=list(MOMENTS),
-    subject=FLEETS,
+    ["metric", "experiment"],
+    experiment=["ask98", *MAIN],
+    subject=[*FLEETS, "nasa", "stroebl"],
     method="general",
     metric=["mape", "coverage90", "end_ratio"],
 )
-study.compare(
-    "Coverage of the 90% intervals (%), by the number of sisters",
-    rows=["experiment", "method"],
-    digits=2,
-    folded=True,
-    experiment=list(MOMENTS),
-    subject=FLEETS,
-    method=LADDER,
-    metric="coverage90",
-)
-
-OTHERS = ["nasa", "stroebl"]
-record(
-    answers(general, [cell for fleet in OTHERS for cell in fleets[fleet]], "general"),
-    {"untouched": 0.95},
-)
+study.quote(factor=general.factor)
 
 # %% [markdown] tags=["finding"]
-# On its own, a cell is hard. The general model is no better than the straight line at ISU-ILCC, where at 90% it is worse,
-# and little better at Tongji. What it adds is an interval, and an honest one is wide: the upper end may be twenty times the
-# lower. Even so it holds only {glue:text}`general_coverage:.0f`% of Tongji's lives at 95%, because no other fleet slows
-# down as that one does.
+# The factor is {glue:text}`factor:.2f`: most cells speed up. But on its own, a cell is hard. The intervals hold only because they
+# are very wide. Asked at 98%, Severson's flat curves look immortal, and the error is {glue:text}`too_early:.0f`%. So on your data, an
+# answer is withheld when the ends of its interval differ by more than a factor of 20. At ISU-ILCC this model beats a handful of sisters that were
+# used in other ways.
 #
-# All four fleets had a part in this model's design, so we also tried it on two that had none. It misses by
-# {glue:text}`untouched_nasa:.0f`% on NASA's four cells, and by {glue:text}`untouched_stroebl:.0f`% on those of
-# {cite:t}`stroebl2024`, which are followed only to 90%. Its intervals, as wide as ever, hold
-# {glue:text}`untouched_coverage:.0f`% of those lives.
-#
-# So how many cells should a laboratory age? In three fleets the first five bring most of the gain: Severson's error falls
-# from {glue:text}`general_severson:.0f`% to {glue:text}`five_severson:.1f`%. At ISU-ILCC, where the use varies most, it
-# takes twenty or more.
+# Its form was chosen, from about 20, with the four fleets in view. NASA's four cells and those of {cite:t}`stroebl2024`, which are
+# followed only to 90%, had no part in that.
 
 # %% [markdown]
 # ## Before any fade shows
 #
-# After 100 cycles Severson's cells have lost almost nothing, so there is no curve to describe. But their *voltage* has
+# After 100 cycles Severson's cells have lost almost nothing, so their capacities say little. But their *voltage* has
 # begun to change. Let $Q(V)$ be the charge that a discharge has delivered by the time it falls to $V$.
 # {cite:t}`severson2019` found that the variance of $Q_{100}(V) - Q_{10}(V)$ foretells the life, by a straight line on
-# logarithmic axes.
-#
-# We set three rivals against that line, and pick one by leaving out each of the 41 *training* cells in turn. The six
-# summaries follow the same authors' richer model.
-
-
-# %% tags=["method"]
-def early_summaries(change_Ah: Array, capacity_Ah: Array) -> Array:
-    """From Q100(V) - Q10(V) and the first hundred capacities, each with a row for a
-    cell.
-
-    The variance is first.
-    """
-    moments = [
-        np.var,
-        np.min,
-        stats.skew,
-        lambda values, axis: stats.kurtosis(values, axis, fisher=False),
-    ]
-    of_change = [np.log10(np.abs(each(change_Ah, axis=1))) for each in moments]
-    return np.column_stack(
-        [*of_change, capacity_Ah[:, 0], capacity_Ah.max(axis=1) - capacity_Ah[:, 0]]
-    )
-
-
-def early_models() -> dict[str, tuple[slice, Any]]:
-    """Each one's columns, of the six summaries and then the curve itself, and its
-    regression.
-    """
-    columns = {
-        "summaries": slice(6),
-        "whole_curve": slice(6, None),
-        "everything": slice(None),
-    }
-    ridges = {
-        key: (own, make_pipeline(StandardScaler(), RidgeCV(np.logspace(-3, 3, 13))))
-        for key, own in columns.items()
-    }
-    return {"variance": (slice(1), LinearRegression())} | ridges
-
+# logarithmic axes. We fit that line to their 41 training cells.
 
 # %% tags=["hide-input"]
-def early_inputs(tables: battnb.Tables) -> tuple[pd.DataFrame, Array]:
-    grid_V = np.linspace(3.5, 2.0, 1000)
-    two = tables.samples[tables.samples["cycle"].isin([10, 100])].merge(
-        tables.cycles[["cell", "cycle", "start_s"]]
-    )
-    delivered_Ah = {
-        key: np.interp(
-            -grid_V,
-            -own["voltage_V"],
-            (own["start_s"] - own["time_s"]) * own["current_A"] / 3600,
-        )
-        for key, own in two.groupby(["cell", "cycle"])
-    }
-    change_Ah = np.array(
-        [delivered_Ah[name, 100] - delivered_Ah[name, 10] for name in tables.names]
-    )
-    capacity_Ah = tables.cycles.pivot(
-        index="cycle", columns="cell", values="capacity_Ah"
-    )[tables.names]
-    smooth_Ah = capacity_Ah.rolling(5, center=True, min_periods=1).median().to_numpy().T
-    return tables.cells, np.column_stack(
-        [early_summaries(change_Ah, smooth_Ah), change_Ah[:, ::20]]
-    )
-
-
-early, inputs = early_inputs(study.load("severson"))
-if early["life_cycles"].isna().any():
+tables, grid_V = study.load("severson"), np.linspace(3.5, 2.0, 1000)
+young = tables.cells.set_index("cell")
+if young["life_cycles"].isna().any():
     raise battnb.InputError(
         "Severson's lives are missing; `battnb data --download severson` fetches them"
     )
-log_life, training = (
-    np.log10(early["life_cycles"].to_numpy()),
-    (early["split"] == "train").to_numpy(),
-)
-for method, (columns, regression) in early_models().items():
-    unseen = cross_val_predict(
-        regression, inputs[training, columns], log_life[training], cv=LeaveOneOut()
-    )
-    study.note(
-        "early",
-        "train",
-        method,
-        "rmse",
-        "cycles",
-        battnb.score("rmse", 10 ** log_life[training], 10**unseen),
-    )
-picked = min(
-    early_models(), key=lambda method: study.value("early", "train", method, "rmse")
-)
-for method, key in {"variance": "variance", "improved": picked}.items():
-    columns, regression = early_models()[key]
-    early[method] = 10 ** regression.fit(
-        inputs[training, columns], log_life[training]
-    ).predict(inputs[:, columns])
-    for split, own in early[~training].groupby("split"):
-        study.record(
-            "early",
-            split,
-            method,
-            quantity="life",
-            unit="cycles",
-            metrics=["rmse", "mape"],
-            x=own.index + 1,
-            actual=own["life_cycles"],
-            predicted=own[method],
-        )
-study.quote(picked=study.label(picked))
+two = tables.samples[tables.samples["cycle"].isin([10, 100])]
+two = two.merge(tables.cycles[["cell", "cycle", "start_s"]])
+two["Ah"] = (two["start_s"] - two["time_s"]) * two["current_A"] / 3600
+Q = {
+    key: np.interp(-grid_V, -own["voltage_V"], own["Ah"])
+    for key, own in two.groupby(["cell", "cycle"])
+}
+young["change"] = [np.var(Q[name, 100] - Q[name, 10]) for name in young.index]
+taught = young.query("split == 'train'")
+slope, offset = np.polyfit(np.log(taught["change"]), np.log(taught["life_cycles"]), 1)
+young["variance"] = np.exp(offset) * young["change"] ** slope
+young["median_life"] = taught["life_cycles"].median()
 
 figure, ax = plots.panels(height_in=3.4)
-for (split, own), marker in zip(early.groupby("split", sort=False), "o^x", strict=True):
-    variance = 10 ** inputs[own.index, 0]
-    ax.loglog(
-        variance,
-        own["life_cycles"],
-        marker,
-        ms=4,
-        mfc="none",
-        label=study.label(split),
-        **ROLES["measured"],
-    )
-order = np.argsort(inputs[:, 0])
-ax.plot(
-    10 ** inputs[order, 0],
-    early["variance"][order],
-    label=study.label("variance"),
-    **ROLES["paper"],
-)
+for (split, own), marker in zip(young.groupby("split", sort=False), "o^x", strict=True):
+    style = {"ms": 4, "mfc": "none", "label": study.label(split)} | ROLES["measured"]
+    ax.loglog(own["change"], own["life_cycles"], marker, **style)
+    for method in ("median_life", "variance"):
+        error = battnb.score("mape", own["life_cycles"], own[method])
+        study.note("early", split, method, "mape", "%", error)
+ax.plot(young["change"], young["variance"], label="variance line", **ROLES["paper"])
 ax.set(xlabel="Variance of $Q_{100}(V) - Q_{10}(V)$ (Ah²)", ylabel="Life (cycles)")
 plots.plain_log_ticks(ax.yaxis)
 plots.legend(figure)
@@ -1251,103 +937,62 @@ study.figure(
     "Life against the variance of the change in the discharge curve, on logarithmic"
     " axes, with the fitted line.",
 )
-study.compare(
-    "Root mean square error of the life (cycles). Only the variance line and the winner"
-    " met the test cells",
+show(
+    "Asked at cycle 100: mean error, in % of the life",
+    "method",
     experiment="early",
-    subject=["train", "test1", "test2"],
-    metric="rmse",
+    subject=["test1", "test2"],
 )
 
 # %% [markdown] tags=["finding"]
-# The winner is the {glue:text}`picked`; these three were themselves kept from about ten, compared on the training cells
-# alone. It betters the line on both tests, by {glue:text}`early_test1:.0f` and {glue:text}`early_test2:.0f` cycles, though
-# the second gain is too small to trust. The best figures in the BatteryML benchmark are 90 and 149, by two different
-# models, and we reach neither. With 41 cells to learn from, a gain in training shrinks on the way to the test.
+# At cycle 100 our method misses Severson's lives by {glue:text}`young:.0f`%, against the median's
+# {glue:text}`young_median:.0f`%. This line does far better, on the authors' own test cells. If you must ask before any fade shows,
+# log the voltage.
 
 # %% [markdown]
 # ## The next few cycles
 #
-# For next week, sisters are not needed. A cell loses capacity for good, slowly, and after a long rest it regains a little
-# for a few cycles. So we split its state of health $y_t$, in % of the rating, in two. The *floor* $m_t$ is the lowest value
-# so far, and sinks along a curve $t^p$. The *bump* on top of it shrinks by a factor $\rho$ each cycle:
+# For next week, sisters are not needed. The rival is one line: go on at the slope of the last 20 cycles.
 #
-# $$ \hat y_{t+h} = m_t + b\,\big[(t+h)^p - t^p\big] + \rho^h\,(y_t - m_t) $$ (life-bump)
+# That fails on a cell that rests, since after a long rest it regains a little, for a few cycles. So we split its state of
+# health $y_t$, in % of the rating, in two. The *floor* $m_t$ is the lowest value so far, and goes on at its own slope $b$.
+# The *bump* on top of it shrinks by a fifth each cycle:
 #
-# The rate $b$ is fitted again at every cycle, by least squares in which a cycle's weight halves with every *half-life* of
-# age. One cell has too few bumps to choose $p$, $\rho$ and the half-life by, so we average 36 plausible settings.
+# $$ \hat y_{t+h} = m_t + b\,h + 0.8^h\,(y_t - m_t) $$ (life-bump)
+#
+# One low reading drags the floor down for good. So `next_cycles` watches the record of both rules, and returns to the slope
+# while that has lately been a tenth better.
 
 
 # %% tags=["method"]
-def floor_and_bump(
-    soh: Array, horizon: int, power: float, half_life: float, decay: float
-) -> Array:
+_SLOPE_CYCLES, _BUMP_KEPT = 20, 0.8
+_RECORD_HALF_LIFE, _CLEARLY_BETTER = 30, 0.9
+
+
+def _on_its_slope(soh: Array, horizon: int) -> Array:
     """The forecast made at every cycle. Entry t uses `soh[: t + 1]` alone."""
-    floor, t = np.minimum.accumulate(soh), np.arange(1.0, len(soh) + 1)
-    age = t**power
-    # Running sums that forget at the given half-life give the weighted least-squares
-    # slope at each origin.
-    n, x, y, xx, xy = scipy.signal.lfilter(
-        [1], [1, -(0.5 ** (1 / half_life))], [t**0, age, floor, age * age, age * floor]
-    )
-    rate = (n * xy - x * y) / np.maximum(n * xx - x * x, 1e-12)
-    return (
-        floor + rate * ((t + horizon) ** power - age) + decay**horizon * (soh - floor)
-    )
+    now = np.arange(len(soh))
+    then = np.maximum(now - _SLOPE_CYCLES, 0)
+    return soh + horizon * (soh - soh[then]) / np.maximum(now - then, 1)
 
 
-POWERS, HALF_LIVES, DECAYS = (
-    [0.25, 0.5, 1.0],
-    [5, 10, 20, 40],
-    np.array([0.5, 0.7, 0.9]),
-)
+def _floor_and_bump(soh: Array, horizon: int) -> Array:
+    floor = np.minimum.accumulate(soh)
+    return _on_its_slope(floor, horizon) + _BUMP_KEPT**horizon * (soh - floor)
 
 
-def averaged(soh: Array, horizon: int) -> Array:
-    """The mean forecast over all the settings."""
-    # One decay that has the mean effect of the three.
-    decay = np.mean(DECAYS**horizon) ** (1 / horizon)
-    return np.mean(
-        [
-            floor_and_bump(soh, horizon, p, n, decay)
-            for p, n in product(POWERS, HALF_LIVES)
-        ],
-        axis=0,
-    )
-
-
-# %% [markdown]
-# A single low reading drags the floor down for good, and some cells have no bumps at all. So the method watches its own
-# record, and gives way to *drift* or *persistence*, the [baselines](soh_narx.ipynb) of the NARX chapter, while one of them
-# has lately been a tenth better.
-
-
-# %% tags=["method"]
 def next_cycles(soh: Array, horizon: int, correction: ArrayLike = 0.0) -> Array:
-    """The forecast made at every cycle.
-
-    `correction` is what the last charge says of the next cycle.
-    """
-    drift = soh + horizon * (soh - soh[0]) / np.maximum(np.arange(len(soh)), 1)
-    candidates = np.array(
-        [
-            averaged(soh, horizon) + 0.7 ** (horizon - 1) * np.asarray(correction),
-            drift,
-            soh,
-        ]
-    )
-    missed = np.zeros_like(candidates)
-    missed[:, horizon:] = np.abs(candidates[:, :-horizon] - soh[horizon:])
-    lately = scipy.signal.lfilter([1], [1, -(0.5 ** (1 / 30))], missed) * [
-        [0.9],
-        [1],
-        [1],
-    ]
-    return candidates[lately.argmin(axis=0), np.arange(len(soh))]
+    """The forecast made at every cycle, with any of `charge_correction`."""
+    told = _BUMP_KEPT ** (horizon - 1) * np.asarray(correction)
+    made = np.array([_floor_and_bump(soh, horizon) + told, _on_its_slope(soh, horizon)])
+    missed = np.zeros_like(made)
+    missed[:, horizon:] = np.abs(made[:, :-horizon] - soh[horizon:])
+    lately = pd.DataFrame(missed.T).ewm(halflife=_RECORD_HALF_LIFE).mean().to_numpy()
+    return np.where(lately[:, 1] < _CLEARLY_BETTER * lately[:, 0], made[1], made[0])
 
 
 # %% [markdown]
-# The folded cell adds three things. The interval holds 90% of the last 60 errors, or more if they are growing. Where charges
+# The folded cells add three things. The interval holds 90% of the last 60 errors, or more if they are growing. Where charges
 # are logged, a regression on their features corrects the forecast, since a rested cell charges differently. And an operator who knows
 # when the cell will rest can be told what each rest will give back.
 
@@ -1395,6 +1040,7 @@ def from_today(soh: Array, horizons: Index, correction: ArrayLike = 0.0) -> Arra
     return predicted + np.outer([0, -1, 1], margin)
 
 
+# %% tags=["method", "hide-input"]
 def recent_regression(
     columns: Array, wanted: Array, half_life: float, robust_steps: int = 0
 ) -> Array:
@@ -1412,15 +1058,17 @@ def recent_regression(
     return fitted
 
 
-def charge_correction(soh: Array, features: Array, start: int = 0) -> Array:
-    """For each cycle from `start` on, the next one-step error that the change in its
-    features foretells.
+def charge_correction(
+    soh: Array, features: Array, start: int = 0, rule: Any = _floor_and_bump
+) -> Array:
+    """For each cycle from `start` on, the next one-step error of `rule` that the change
+    in its features foretells.
     """
     changes = np.diff(
         np.column_stack([soh, features[: len(soh)]]), axis=0, prepend=np.nan
     )
     changes[np.isnan(changes).any(axis=1)] = 0  # a missing charge corrects nothing
-    missed, correction = soh[1:] - averaged(soh, 1)[:-1], np.zeros(len(soh))
+    missed, correction = soh[1:] - rule(soh, 1)[:-1], np.zeros(len(soh))
     for t in range(max(start, 20), len(soh)):
         correction[t] = changes[t] @ recent_regression(
             changes[5:t], missed[5:t], half_life=80, robust_steps=10
@@ -1454,316 +1102,185 @@ def with_known_rests(
 # %% tags=["hide-input"]
 from battnb.library import soh_narx as narx
 
-HORIZONS, NARX_CELLS = (1, 10), 1 if quick else 12
-soh_of = {
-    cell.name: (
-        100
-        * records[cell.name]["capacity_Ah"].to_numpy()
-        / facts["rated_Ah"][cell.name]
-    )
-    for fleet in EVERY_CYCLE
-    for cell in fleets[fleet]
-    if len(records[cell.name]) >= 100
-}
+NARX_CELLS = 1 if quick else 12
 
 
-def charge_features_of(name: str) -> Array:
-    """The NARX's features.
-
-    Severson's lives have no charges, and Tongji's charges no temperature.
-    """
-    if facts["fleet"][name] == "nasa":
+def features_of(name: str) -> Array:
+    """The NARX's. Severson's lives have no charges, and Tongji's no temperature."""
+    if fleet_of[name] == "nasa":
         return narx.features_after(narx.features_before(nasa.cell(name)))
-    if facts["fleet"][name] == "severson":
-        return np.empty((len(soh_of[name]), 0))
-    charges = (
-        tongji.cell(name)
-        .samples[["time_s", "voltage_V", "current_A"]]
-        .to_numpy()
-        .reshape(-1, 50, 3)
-    )
+    if fleet_of[name] == "severson":
+        return np.empty((len(records[name]), 0))
+    signals = tongji.cell(name).samples[["time_s", "voltage_V", "current_A"]]
     found = [
         (np.ptp(time_s), narx.incremental_capacity(time_s, volts, amps, volts).max())
-        for time_s, volts, amps in charges.transpose(0, 2, 1)
+        for time_s, volts, amps in signals.to_numpy().reshape(-1, 50, 3).swapaxes(1, 2)
     ]
     return narx.features_after(np.array(found))
 
 
-def short_range(
-    soh: Array, horizon: int, features: Array | None, seed: int, epochs: int
-) -> dict[str, Array]:
-    """Forecasts of the last fifth of a record; with features, the NARX's too."""
-    first = int(0.8 * len(soh))
-    targets = np.arange(first, len(soh))
-    found: dict[str, Any] = {
-        "x": targets + 1,
-        "actual": soh[targets],
-        "floor_and_bump": averaged(soh, horizon)[targets - horizon],
+def short_range(soh: Array, h: int, features: Any, rest_h: Any) -> dict[str, float]:
+    """Each method's mean error over the last fifth of a record, h cycles ahead."""
+    targets = np.arange(int(0.8 * len(soh)), len(soh))
+    bands = with_interval(next_cycles(soh, h), soh, targets, h)
+    found = {
+        "drift": narx.backtest(narx.drift, soh, targets, h),
+        "slope": _on_its_slope(soh, h)[targets - h],
+        "floor_and_bump": _floor_and_bump(soh, h)[targets - h],
+        "improved": bands[0],
     }
-    found |= {
-        name: narx.backtest(getattr(narx, name), soh, targets, horizon)
-        for name in ("persistence", "drift")
-    }
-    found |= zip(
-        ["improved", "lower", "upper"],
-        with_interval(next_cycles(soh, horizon), soh, targets, horizon),
-        strict=True,
-    )
     if features is not None:
         narx.torch.set_num_threads(1)
-        series = narx.narx_series(soh, features)
+        series, epochs = narx.narx_series(soh, features), 100 if quick else 3000
+        known = series[: targets[0] - h + 1]
         network = narx.fit_narx(
-            series[: first - horizon + 1],
-            horizon,
-            epochs=epochs,
-            activation="sigmoid",
-            seeds=[seed],
+            known, h, epochs=epochs, activation="sigmoid", seeds=[0]
         )
-        found["narx"] = network.open_loop(series, targets, horizon)[0]
-    return found
+        found["narx"] = network.open_loop(series, targets, h)[0]
+    if rest_h is not None:
+        corrected = next_cycles(soh, h, charge_correction(soh, features))
+        found["improved_charges"] = corrected[targets - h]
+        told = partial(with_known_rests, rest_h=rest_h, half_life=10)
+        found["improved_known_rest"] = narx.backtest(told, soh, targets, h)
+    mae = {key: np.abs(each - soh[targets]).mean() for key, each in found.items()}
+    return mae | {"coverage90": battnb.score("coverage90", soh[targets], *bands)}
 
 
-for fleet in EVERY_CYCLE:
-    names = [name for name in soh_of if facts["fleet"][name] == fleet]
-    features = {
-        name: charge_features_of(name)
-        for name in names[:: -(-len(names) // NARX_CELLS)]
-    }
-    for horizon in HORIZONS:
-        work = [
-            (soh_of[name], horizon, features.get(name), n, 100 if quick else 3000)
-            for n, name in enumerate(names)
-        ]
-        each_cell = dict(
-            zip(
-                names,
-                map(pd.DataFrame, battnb.parallel(short_range, work, here=quick)),
-                strict=True,
-            )
-        )
-        points = pd.concat(each_cell, names=["cell", "row"])
-        methods = points.columns.intersection(
-            ["persistence", "drift", "floor_and_bump", "improved", "narx"], sort=False
-        )
-        mae = points[methods].sub(points["actual"], axis=0).abs().groupby("cell").mean()
-        note = partial(study.note, f"h{horizon}", fleet)
-        for method in methods.drop("narx"):
-            note(method, "mae", "% SOH", mae[method].mean())
-        note(
-            "improved",
-            "coverage90",
-            "%",
-            battnb.score(
-                "coverage90",
-                *points[["actual", "improved", "lower", "upper"]].to_numpy().T,
-            ),
-        )
-        for method in ("floor_and_bump", "improved"):
-            note(
-                method,
-                "loses",
-                "%",
-                100
-                * (
-                    mae[method] > 1.1 * mae[["persistence", "drift"]].min(axis=1)
-                ).mean(),
-            )
-        study.note(
-            f"h{horizon}_sample", fleet, "narx", "cells", "cells", len(mae.dropna())
-        )
-        for method in ("persistence", "drift", "improved", "narx"):
-            study.note(
-                f"h{horizon}_sample",
-                fleet,
-                method,
-                "mae",
-                "% SOH",
-                mae.dropna()[method].mean(),
-            )
+# %% tags=["hide-input"]
+for fleet, h in product(EVERY_CYCLE, (1, 10)):
+    names = [cell.name for cell in fleets[fleet] if len(records[cell.name]) >= 100]
+    sample, jobs = names[:: -(-len(names) // NARX_CELLS)], []
+    for name in names:
+        soh = 100 * records[name]["capacity_Ah"].to_numpy() / facts["rated_Ah"][name]
+        rest_h = records[name][["rest_empty_s", "rest_full_s"]].sum(axis=1) / 3600
+        rests = rest_h.to_numpy() if fleet == "nasa" and name in sample else None
+        jobs.append((soh, h, features_of(name) if name in sample else None, rests))
+    mae = pd.DataFrame(battnb.parallel(short_range, jobs, here=quick))
+    note, ahead = partial(study.note, f"h{h}", fleet), mae["slope"] - mae["improved"]
+    note("improved", "coverage90", "%", mae.pop("coverage90").mean())
+    note("improved", "gain_on_slope", "% SOH", ahead.mean())
+    note("improved", "gain_error_on_slope", "% SOH", ahead.sem())
+    for method in mae.columns.drop("narx"):
+        note(method, "mae", "% SOH", mae[method].mean())
+    note, mae = partial(study.note, f"h{h}_sample", fleet), mae.dropna(subset="narx")
+    note("narx", "cells", "cells", len(mae))
+    for method in ("drift", "slope", "improved", "narx"):
+        note(method, "mae", "% SOH", mae[method].mean())
 
-for horizon in HORIZONS:
-    told = []
-    for cell in fleets["nasa"]:
-        soh, rest_h = (
-            soh_of[cell.name],
-            records[cell.name][["rest_empty_s", "rest_full_s"]].sum(axis=1).to_numpy()
-            / 3600,
-        )
-        targets = np.arange(int(0.8 * len(soh)), len(soh))
-        predicted = narx.backtest(
-            partial(with_known_rests, rest_h=rest_h, half_life=10),
-            soh,
-            targets,
-            horizon,
-        )
-        told.append(battnb.score("mae", soh[targets], predicted))
-    study.note(
-        f"h{horizon}", "nasa", "improved_known_rest", "mae", "% SOH", np.mean(told)
-    )
-
-SHORT = ["h1", "h10"]
-study.compare(
-    "Mean absolute error on the last fifth of each record, from capacities alone (%"
-    " SOH)",
-    rows=["experiment", "method"],
-    digits=2,
-    experiment=SHORT,
-    subject=EVERY_CYCLE,
-    method=[
-        "persistence",
-        "drift",
-        "floor_and_bump",
-        "improved",
-        "improved_known_rest",
-    ],
-    metric="mae",
+short = partial(show, subject=EVERY_CYCLE, experiment=["h1", "h10"], metric="mae")
+SHORT = ["drift", "slope", "floor_and_bump", "improved"]
+short(
+    "Mean absolute error on the last fifth of each record (% SOH)",
+    ["experiment", "method"],
+    method=[*SHORT, "improved_charges", "improved_known_rest"],
 )
-study.compare(
-    f"The same for the NARX, which is too slow for more than {NARX_CELLS} cells of a"
-    " fleet, on those cells",
-    rows=["experiment", "method"],
-    digits=2,
-    experiment=[f"{each}_sample" for each in SHORT],
-    subject=EVERY_CYCLE,
-    metric="mae",
+short(
+    "Our method's gain on the slope, and its intervals",
+    ["experiment", "metric"],
+    metric=["gain_on_slope", "gain_error_on_slope", "coverage90"],
 )
-study.compare(
-    "Where these methods lose, and the coverage of the intervals",
-    rows=["experiment", "metric", "method"],
-    digits=2,
+short(
+    f"The NARX, which is too slow for more than {NARX_CELLS} cells of a fleet",
+    ["experiment", "method"],
     folded=True,
-    experiment=SHORT,
-    subject=EVERY_CYCLE,
-    metric=["loses", "coverage90"],
+    experiment=["h1_sample", "h10_sample"],
 )
 
 # %% [markdown] tags=["finding"]
-# Four cells could not rank these methods, but two fleets can. There, our method has under half the error of persistence,
-# and the NARX is mostly the worst of all: the last fifth of a life lies below anything that it was trained on. On NASA's
-# cells, which rest at odd moments, drift is as good one cycle ahead, and the one large gain comes from being told the
-# rests.
+# **On a cell that is cycled without pause, use the slope.** Ten cycles ahead it scores {glue:text}`slope_severson:.2f` on
+# Severson's cells, where the [drift](soh_narx.ipynb) since the first cycle scores {glue:text}`drift_severson:.2f`, and the floor and bump
+# adds nothing. That pays only on NASA's four cells, which rest at odd moments. Even there it is little better than drift,
+# and the one large gain comes from being told the rests. On the two fleets the NARX is far behind the slope: the last fifth of a life lies
+# below anything that it was trained on.
 #
-# Giving way to a baseline helps, but not always, since a record can mislead. Ten cycles ahead a baseline is still clearly
-# better on {glue:text}`loses_tongji:.0f`% of Tongji's cells. The interval's allowance for growing errors was chosen with
-# test results in view.
+# Ten cycles ahead the intervals are a little too narrow. Their allowance for growing errors was chosen with test results in view.
 
 # %% [markdown]
 # ## Where it fails
 #
 # Folds flatter a method: in each, the test cell has sisters from its own batch, aged in its own way. So we hold out each of
-# Severson's four batches whole, and each of Tongji's five conditions. We also ask earlier and later.
+# Severson's four batches whole, and each of Tongji's five conditions.
 #
-# A model can at least try to notice a *stranger*: a cell of another size, one with noisier readings, or one that is far
-# from every bump's centre. Its interval is then widened to hold the general model's too. To test that, we also hand each
-# model the cells of the other fleets, scaled to its own size so that only their curves can give them away.
+# We can at least try to notice a *stranger*: a cell with a feature far outside the range of its sisters'. Its interval is
+# then widened to hold the general model's too. To test that, we also give each cell the sisters of another fleet, scaled to
+# its own size so that only their curves can give them away.
 
 
 # %% tags=["method"]
-def unlike(model: LifeModel, past: History) -> str:
-    """What, if anything, sets the cell apart from the model's lessons."""
-    z = model.z(describe(past, np.array([0.8])))
-    beyond = np.abs(z - z.clip(*model.limits))[0]
-    if not len(model.centres):  # the general model
-        return "fade" if beyond[1:].max() > 2 else ""
-    if beyond[8] * model.scale[8] > np.log(1.1):
+# For each feature: twice the age, a tenth more capacity, or another shape.
+_STRANGE = np.array([np.log(2), np.log(1.1), 0.25, 0.25, 0.1])
+_TOO_EARLY = 0.98  # above this health, a curve's shape is mostly noise
+
+
+def _unlike(model: Any, past: History) -> str:
+    """What, if anything, sets the cell apart from its sisters."""
+    if not isinstance(model, _Sisters):
+        return "" if isinstance(model, _General) else model.unlike(past)  # format 1
+    theirs = _lessons(model.curves, past, 0).features
+    own = np.array(_outline(_smoothed(past), past.cycle[-1]).features)
+    apart = np.abs(own - own.clip(theirs.min(axis=0), theirs.max(axis=0))) > _STRANGE
+    if apart[1]:
         return "capacity"
-    if _scatter(past) > max(2 * model.scatter, 0.002):
-        return "scatter"
-    return "fade" if cdist(z[:, 1:8], model.centres[:, 1:8]).min() > 1.5 else ""
+    return "fade" if apart.any() and past.health[-1] < _TOO_EARLY else ""
 
 
-def guarded(
-    model: LifeModel, general: LifeModel, past: History, levels: ArrayLike
-) -> Array:
-    """`model.forecast`, with a wider interval where the model has no sisters of this
-    cell to go on.
-    """
+def _guarded(model: Any, general: Any, past: History, levels: ArrayLike) -> Array:
+    """`model.forecast`, with a wider interval for a stranger."""
     predicted, lower, upper = model.forecast(past, levels)
-    if not len(model.centres) or unlike(model, past):
+    if _unlike(model, past):
         _, least, most = general.forecast(past, levels)
         lower, upper = np.minimum(lower, least), np.maximum(upper, most)
-        if past.health[-1] > 0.96:  # a knee may be near, and nothing shows it yet
-            lower = np.full_like(lower, past.cycle[-1])
     return np.array([predicted, lower, upper])
 
 
 # %% tags=["hide-input"]
-def note_guard(
-    experiment: str, fleet: str, cases: Sequence[tuple[LifeModel, History]]
-) -> None:
-    lives = [life[past.name] for _, past in cases]
-    note = partial(study.note, experiment, fleet, "improved_guarded")
-    bands = np.hstack(
-        [
-            guarded(model, general_without[fleet], past, end[past.name])
-            for model, past in cases
-        ]
-    )
-    note("mape", "%", battnb.score("mape", lives, bands[0]))
-    note("flagged", "%", 100 * np.mean([bool(unlike(*case)) for case in cases]))
-    note("coverage90", "%", battnb.score("coverage90", lives, *bands))
+def with_guard(train: list[History], test: list[History], key: str) -> Rows:
+    model, rows = _from_sisters(train), Rows()
+    for past in asked(test, "ask95"):
+        if key == "wrong_fleet":
+            past = replace(past, new_Ah=train[0].new_Ah)
+        level, wide = end[past.name], general_for[fleet_of[past.name]]
+        for method, bands in {
+            "improved": model.forecast(past, level),
+            "improved_guarded": _guarded(model, wide, past, level),
+        }.items():
+            rows.append((key, past.name, method, *bands[:, 0]))
+    return rows
 
 
-for fleet in FLEETS:
-    pasts = asked(fleets[fleet], 0.95)
-    note_guard("own_fleet", fleet, [(model_for[past.name], past) for past in pasts])
-    if column := {"severson": "batch", "tongji": "condition"}.get(fleet):
-        batches = dealt(
-            fleets[fleet], [facts[column][cell.name] for cell in fleets[fleet]]
-        )
-        fitted = battnb.parallel(fit, [(train,) for train, _ in batches], here=quick)
-        pairs = zip(fitted, batches, strict=True)
-        cases = [
-            (model, past) for model, (_, test) in pairs for past in asked(test, 0.95)
-        ]
-        note_guard("unseen_batch", fleet, cases)
-    wrong = [model_for[fleets[other][0].name] for other in FLEETS if other != fleet]
-    cases = [
-        (model, replace(past, new_Ah=np.exp(model.middle[8])))
-        for model, past in product(wrong, pasts)
-    ]
-    note_guard("wrong_fleet", fleet, cases)
-study.compare(
-    "Asked at 95%, with a model that knows less and less about the cell",
-    rows=["experiment", "metric"],
-    digits=2,
-    experiment=["own_fleet", "unseen_batch", "wrong_fleet"],
-    subject=FLEETS,
+jobs = [(*split, "own_fleet") for split in every_split]
+for fleet in ("severson", "tongji"):
+    jobs += [(*split, "unseen_batch") for split in dealt(fleets[fleet], condition_of)]
+for fleet, other in zip(FLEETS, FLEETS[1:] + FLEETS[:1], strict=True):
+    jobs.append((fleets[other], fleets[fleet], "wrong_fleet"))
+record(with_guard, jobs)
+GUARDS = ["own_fleet", "unseen_batch", "wrong_fleet"]
+for (key, fleet), own in study.predictions.groupby(["experiment", "subject"]):
+    if key in GUARDS:
+        plain, guarded_ = (each[BANDS].to_numpy() for _, each in own.groupby("method"))
+        widened = 100 * (plain != guarded_).any(axis=1).mean()
+        study.note(key, fleet, "improved_guarded", "flagged", "%", widened)
+show(
+    "Asked at 95%, with sisters that are less and less like the cell",
+    ["experiment", "metric", "method"],
+    experiment=GUARDS,
     metric=["mape", "flagged", "coverage90"],
 )
-record(ladder.query("method == 'general'"), ALL_MOMENTS)
-for metric, caption in {
-    "mape": "Mean error (% of the life)",
-    "coverage90": "Coverage of the 90% intervals (%)",
-}.items():
-    study.compare(
-        f"{caption}, by the moment of asking",
-        rows=["method", "experiment"],
-        digits=2,
-        folded=True,
-        experiment=list(ALL_MOMENTS),
-        subject=FLEETS,
-        method=["improved", "general"],
-        metric=metric,
-    )
 
 # %% [markdown] tags=["finding"]
 # - **A new way of using the cell.** With a Tongji condition held out, the error grows from
 #   {glue:text}`improved_tongji:.0f`% to {glue:text}`unseen_tongji:.0f`%, the intervals hold only
 #   {glue:text}`unseen_coverage:.0f`% of the lives, and not one cell is called a stranger. The early curve looks familiar,
 #   and ends differently. Age your sisters as your cells will be used.
-# - **The wrong model.** Only Severson's cells are reliably noticed under another fleet's model. No warning does not mean no
+# - **The wrong sisters.** The guard rescues the intervals of Tongji's cells, and misses all of RWTH's. No warning does not mean no
 #   trouble.
-# - **Asking too early.** With sisters, the error grows and the interval grows with it. Without them, a flat curve looks
-#   immortal: asked at 98%, the general model's intervals hold {glue:text}`too_early:.0f`% of Severson's lives, and the rest
-#   end sooner. So until 4% has gone, `guarded` promises nothing: its interval starts today.
 # - **Anything not in these fleets:** packs, years on a shelf, a change of duty in mid-life, and sudden faults.
 
 # %% [markdown]
 # ## On your data
 #
-# Give it cycler logs, or just tables of capacities. With five or more worn-out cells it tests itself on them, and saves a
-# model. With fewer it uses the general one, and says so.
+# Give it cycler logs, or just tables of capacities. With two or more worn-out cells it tests itself on them, saves a
+# model, and shows their median life beside each answer. With fewer it uses the general one, and says so.
 #
 # ```bash
 # battnb run life_forecast --data aged_cells/ --out runs/life
@@ -1852,6 +1369,7 @@ def _with_ending(cell: OwnCell, cycles: pd.DataFrame) -> OwnCell:
     return cell
 
 
+# %% tags=["method", "hide-input"]
 def own_cell(name: str, cycles: pd.DataFrame, limit_Ah: float) -> OwnCell:
     """From a cell's rows of `cycles`.
 
@@ -1882,68 +1400,86 @@ def own_cell(name: str, cycles: pd.DataFrame, limit_Ah: float) -> OwnCell:
 
 
 # %% tags=["method", "hide-input"]
-def _doubts(model: LifeModel, cell: OwnCell, life: float) -> list[str]:
+_WIDEST = 20  # an interval whose ends differ by a larger factor is of no use
+_NOISY = 0.005  # readings that scatter more than this blur the recent rate
+
+
+def _has_sisters(model: Any) -> bool:
+    return isinstance(model, _Sisters) or len(getattr(model, "centres", ())) > 0
+
+
+def _deepest(model: Any) -> float:
+    """The lowest health that its cells were seen to reach."""
+    if isinstance(model, _Sisters):
+        return min(np.interp(c.measured_to, c.cycle, c.health) for c in model.curves)
+    return getattr(model, "deepest", 0.8)
+
+
+def _doubts(model: Any, cell: OwnCell, life: float) -> list[str]:
     """Why this forecast is less sure than the ones that were tested."""
-    past, apart = cell.past, unlike(model, cell.past)
-    regained = past.health - np.minimum.accumulate(past.health)
-    early = 0.98 if len(model.centres) else 0.96
-    deepest = max(model.deepest, _LEVELS[-1])
+    past, apart = cell.past, _unlike(model, cell.past)
+    early = _TOO_EARLY if _has_sisters(model) else 0.96
     too_early = past.health[-1] > early
     far_off = life - past.cycle[0] > 21 * np.ptp(past.cycle)
     late_start = past.cycle[0] > max(20, 0.2 * past.cycle[-1])
-    rose = regained.max() > 0.03
-    lost = f"it has lost under {1 - early:.0%}"
+    rose = (past.health - np.minimum.accumulate(past.health)).max() > 0.03
+    noisy = np.std(past.health - _smoothed(past).health) > _NOISY
+    too_deep = cell.level < max(_deepest(model), 0.7) - 0.03
     found = {
         cell.ending: bool(cell.ending),
         cell.flaw: bool(cell.flaw),
-        f"{lost}, which is too early for more than a guess": too_early,
+        f"it has lost under {1 - early:.0%}, which is too early for more than a guess": (
+            too_early
+        ),
         "the end is over 20 times its age away": far_off,
         "its record does not start from new": late_start,
         "its capacity has risen by over 3%, or an early reading is bad": rose,
-        "the model has seen too few cells fade that far": cell.level < deepest - 0.03,
+        "its readings scatter, which blurs its rate of fade": noisy and not rose,
+        "the model has seen too few cells fade that far": too_deep,
         f"its {apart} is unlike any that the model learned from": bool(apart),
     }
     return [reason for reason, holds in found.items() if holds]
 
 
-def outlook(
-    model: LifeModel, general: LifeModel, cell: OwnCell
-) -> tuple[dict[str, float], str]:
-    """A cell's end of life, as results and in words."""
+# %% tags=["method", "hide-input"]
+def outlook(model: Any, general: Any, cell: OwnCell) -> tuple[dict[str, float], str]:
+    """A cell's end of life, as results and in words. One that is withheld is NaN."""
     if np.isfinite(cell.worn_on):
-        words = f"already passed, on cycle {cell.worn_on:,.0f}"
-        return {"end_of_life": cell.worn_on}, (
-            f"{words}, but {cell.flaw}" if cell.flaw else words
+        but = f", but {cell.flaw}" if cell.flaw else ""
+        words = f"already passed, on cycle {cell.worn_on:,.0f}{but}"
+        return {"end_of_life": cell.worn_on}, words
+    bands = _guarded(model, general, cell.past, cell.level)[:, 0]
+    life, lower, upper = bands = np.maximum(bands, cell.today + 1)
+    doubts = ", and ".join(_doubts(model, cell, life))
+    keys = ["end_of_life", "end_of_life_lower", "end_of_life_upper"]
+    if not upper <= _WIDEST * lower:
+        return dict.fromkeys(keys, np.nan), (
+            f"too uncertain to give{', because ' + doubts if doubts else ''}. To narrow"
+            " it, ask again when the cell has lost a few percent more, or fit to two"
+            " worn-out cells that were used as it is"
         )
-    life, lower, upper = np.maximum(
-        guarded(model, general, cell.past, cell.level)[:, 0], cell.today + 1
-    )
-    words = (
+    return dict(zip(keys, bands.tolist(), strict=True)), (
         f"expected near cycle {life:,.0f} (90% interval {np.floor(lower):,.0f} to"
-        f" {np.ceil(upper + 1e-9):,.0f})"
+        f" {np.ceil(upper + 1e-9):,.0f}){', but ' + doubts if doubts else ''}"
     )
-    if doubts := _doubts(model, cell, life):
-        words += f", but {', and '.join(doubts)}"
-    return {
-        "end_of_life": life,
-        "end_of_life_lower": lower,
-        "end_of_life_upper": upper,
-    }, words
 
 
 # %% tags=["method", "hide-input"]
-_FEWEST_WORN = 5  # cells, for a model of one's own; they are tested in as many folds
+_FEWEST_WORN, _FOLDS = 2, 5
+_WORN = 0.7  # of the way to the limit, since tests often stop short of it
 _SAME_SIZE = 1.1  # cells of one type differ by less than this factor when new
 _MOMENTS = {"ask95": 0.95, "ask90": 0.90}
-_BANDS = ["predicted", "lower", "upper"]
+
+
+def _is_worn(health: float, level: float) -> bool:
+    return 1 - health >= max(_WORN * (1 - level), 0.04)
 
 
 def _worn(cells: Mapping[str, OwnCell]) -> list[str]:
-    """Tests often stop just short of the limit, so four fifths of the way counts."""
     return [
         name
         for name, cell in cells.items()
-        if 1 - cell.past.health[-1] >= max(0.8 * (1 - cell.level), 0.04)
+        if _is_worn(cell.past.health[-1], cell.level)
         and len(cell.past.cycle) > 3
         and not cell.flaw
     ]
@@ -1969,33 +1505,36 @@ def _to_learn_from(cells: Mapping[str, OwnCell], held_out: list[str]) -> list[Hi
     ]
 
 
+# %% tags=["method", "hide-input"]
 def _tested(
-    cells: Mapping[str, OwnCell], model_for: Mapping[str, LifeModel], general: LifeModel
+    cells: Mapping[str, OwnCell], model_for: Mapping[str, Any], general: Any
 ) -> pd.DataFrame:
     """Forecasts of worn-out cells from their earlier moments, beside the truth."""
     rows: list[tuple[Any, ...]] = []
     for (experiment, moment), name in product(_MOMENTS.items(), model_for):
-        whole = cells[name].past
+        whole, model = cells[name].past, model_for[name]
         level = max(cells[name].level, whole.health[-1])  # or as near as its test came
         past, actual = whole.when_under(moment), float(whole.reaches(level))
         if past and past.health[-1] > level and past.cycle[-1] < actual:
-            line = straight_line(past, level)
-            rows.append((experiment, name, actual, "line", line, np.nan, np.nan))
-            for method, used in {
-                "general": general,
-                "improved": model_for[name],
-            }.items():
-                bands = guarded(used, general, past, level)[:, 0]
-                rows.append((experiment, name, actual, method, *bands))
-    return pd.DataFrame(
-        rows, columns=["experiment", "cell", "actual", "method", *_BANDS]
-    )
+            found = {
+                "line": [_General(1, 0).forecast(past, level)[0, 0], np.nan, np.nan],
+                "general": general.forecast(past, level)[:, 0],
+                "improved": _guarded(model, general, past, level)[:, 0],
+            }
+            if isinstance(model, _Sisters):
+                lives = [each.reaches(level) for each in model.curves]
+                median = max(np.median(lives), past.cycle[-1])
+                found["median_life"] = [median, np.nan, np.nan]
+            rows += [(experiment, name, actual, k, *each) for k, each in found.items()]
+    columns = ["experiment", "cell", "actual", "method", "predicted", "lower", "upper"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def _track_record(draft: Draft, tested: pd.DataFrame, caveat: str) -> str:
     """The test in a sentence, and a warning wherever its intervals failed."""
-    sentences = []
-    for experiment, own in tested[tested["method"] == "improved"].groupby("experiment"):
+    sentence = ""
+    for experiment, rows in tested.groupby("experiment"):
+        own = rows[rows["method"] == "improved"]
         asked, count = f"asked at {_MOMENTS[experiment]:.0%} health", len(own)
         missed = (~own["actual"].between(own["lower"], own["upper"])).sum()
         if missed > max(1.5, 0.1 * count + 0.6 * np.sqrt(count)):  # two sigma over 10%
@@ -2003,66 +1542,278 @@ def _track_record(draft: Draft, tested: pd.DataFrame, caveat: str) -> str:
                 f"When your worn-out cells were {asked}, the interval missed {missed}"
                 f" of {count}. Take the intervals as too narrow."
             )
-        error = battnb.score("mape", own["actual"], own["predicted"])
-        sentences.append(
+        shares = (rows["predicted"] / rows["actual"] - 1).abs()
+        error, rival = shares.groupby(rows["method"]).mean(), ""
+        if "median_life" in error:
+            rival = f" (the others' median, by {error['median_life']:.1%})"
+        sentence = (
             f" Tried on {count} of your aged cells, {asked}, it missed the life by"
-            f" {error:.1f}% on average; {caveat}."
+            f" {error['improved']:.1%} on average{rival}; {caveat}."
         )
-    return sentences[-1] if sentences else ""
+    return sentence
 
 
 # %% tags=["method", "hide-input"]
 _KIND = "life_forecast"
-_LARGEST_EXPONENT = 30  # no fitted correction or margin comes near e to this power
+_MOST_SISTERS = 1000  # the time to finish their stories grows faster than its square
 
 
-def restored(saved: Mapping[str, Any]) -> LifeModel:
-    """A model from the values in its file."""
-    values = {field.name: saved[field.name] for field in fields(LifeModel)}
-    values |= {
-        name: np.array(value, float)
-        for name, value in values.items()
-        if isinstance(value, list)
+def restored(saved: Mapping[str, Any]) -> Any:
+    """A model from the values in its file. Each kind has a `forecast`."""
+    if "factor" in saved:
+        return _General(saved["factor"], saved["margin"])
+    if "sisters" not in saved:
+        return battnb.methods(_KIND).LifeModel.of(saved)
+    curves = [
+        _Sister(
+            "", "", np.array(each["cycle"]), np.array(each["health"]), *each["ends"]
+        )
+        for each in saved["sisters"]
+    ]
+    return _Sisters(curves)
+
+
+def _plain(model: Any) -> dict[str, Any]:
+    """The values for its file. Of a sister's `ends`, the first is in Ah."""
+    if not isinstance(model, _Sisters):
+        return asdict(model)
+    sisters = [
+        {"cycle": c.cycle, "health": c.health, "ends": [c.new_Ah, c.measured_to]}
+        for c in model.curves
+    ]
+    return {"sisters": sisters}
+
+
+def _checked(values: Values) -> Any:
+    if "factor" in values.saved:
+        sizes = [values.numbers(name, above=0) for name in ("factor", "margin")]
+        values.require(max(sizes) < 10, "its factor or margin is absurd")
+    elif "sisters" in values.saved:
+        sisters = values.saved["sisters"]
+        listed = isinstance(sisters, list) and 0 < len(sisters) <= _MOST_SISTERS
+        values.require(listed, "its sisters are not a list of a possible length")
+        for each in sisters:
+            values.require(isinstance(each, dict), "a sister is not a curve")
+            cycle = values.checked(each.get("cycle"), "a sister's cycles", None)
+            health = values.checked(each.get("health"), "a sister's health", len(cycle))
+            _, last = values.checked(each.get("ends"), "a sister's ends", 2, above=0)
+            falls = len(cycle) > 3 and health[-1] == 0 and np.diff(health).max() <= 0
+            values.require(
+                falls and np.diff(cycle).min() >= 0 and cycle[0] < last < cycle[-1],
+                "a sister's curve does not fall with its cycles",
+            )
+    else:
+        battnb.methods(_KIND).LifeModel.check(values)
+    return restored(values.saved)
+
+
+# %% tags=["method", "hide-input"]
+@dataclass(frozen=True)
+class _Known:
+    """A model, and what must be said wherever it is used."""
+
+    model: Any
+    source: str = "measured"
+    warnings: Sequence[str] = ()
+    tested: pd.DataFrame | None = None  # on cells that it had not seen
+    record: str = ""  # that test, in a sentence
+
+    @property
+    def origin(self) -> str:
+        model = self.model
+        if not _has_sisters(model):
+            return "the general model that battnb ships"
+        count = len(model.curves) if isinstance(model, _Sisters) else int(model.cells)
+        if self.tested is None:
+            return f"a saved model of {count} cells"
+        return f"a model fitted to {count} of your cells"
+
+
+def _own_cells(
+    draft: Draft, rated_Ah: float | None, fraction: float
+) -> dict[str, OwnCell]:
+    tables = draft.tables.ageing()
+    records = dict(list(tables.cycles.groupby("cell")))
+    ratings_Ah = tables.cells.set_index("cell")["rated_Ah"]
+
+    def examined(name: str) -> OwnCell:
+        count = records[name]["capacity_Ah"].count() if name in records else 0
+        if count < 3:
+            raise battnb.InputError(
+                f"at least 3 capacities are needed, and {name} has {count}"
+            )
+        rating_Ah = rated_Ah or ratings_Ah[name]
+        cell = own_cell(name, records[name], fraction * rating_Ah)
+        # Even a second-hand cell holds a third of its rating.
+        first = f"the first capacity of {name}"
+        in_scale("rated_Ah", rating_Ah, cell.past.new_Ah, first, below=3, above=3)
+        if cell.flaw:
+            draft.warn(
+                f"No model learns from {name}, or is tested on it, because {cell.flaw}."
+            )
+        return cell
+
+    return draft.each(tables.names, examined)
+
+
+# %% tags=["method", "hide-input"]
+_ONLY_SUCH_CELLS = "expect that only of cells used as those were"
+
+
+def _learned(draft: Draft, cells: Mapping[str, OwnCell], general: _General) -> _Known:
+    worn = sorted(_worn(cells), key=lambda name: cells[name].today)
+    of_the_data = len(draft.warnings)
+    if len(worn) < _FEWEST_WORN:
+        draft.warn(
+            f"A model of your own needs {_FEWEST_WORN} worn-out cells, and the data"
+            f" hold {len(worn) or 'none'}."
+        )
+        return _Known(general, warnings=draft.warnings[of_the_data:] + draft.provenance)
+    if len(cells) > _MOST_SISTERS:
+        raise battnb.InputError(
+            f"a model holds up to {_MOST_SISTERS} cells; give fewer"
+        )
+    folds = [worn[start::_FOLDS] for start in range(min(_FOLDS, len(worn)))]
+    jobs = [(_to_learn_from(cells, fold),) for fold in [[], *folds]]
+    model, *fitted = battnb.parallel(_from_sisters, jobs, here=len(cells) < 200)
+    model_for = {name: fitted[k] for k, fold in enumerate(folds) for name in fold}
+    tested = _tested(cells, model_for, general)
+    record = _track_record(draft, tested, _ONLY_SUCH_CELLS)
+    warnings = draft.warnings[of_the_data:] + draft.provenance
+    return _Known(model, draft.tables.source, warnings, tested, record)
+
+
+def _lives(model: Any, rated_Ah: float | None, fraction: float) -> list[float]:
+    """Of the sisters that wore out, or nearly."""
+    lives = []
+    for each in getattr(model, "curves", []):
+        level = fraction * (rated_Ah or each.new_Ah) / each.new_Ah
+        if _is_worn(np.interp(each.measured_to, each.cycle, each.health), level):
+            lives.append(float(each.reaches(level)))
+    return lives
+
+
+# %% tags=["method", "hide-input"]
+def _without(model: Any, past: History) -> Any:
+    """A living cell may be among the sisters, and its guessed ending is no evidence."""
+    if not isinstance(model, _Sisters):
+        return model
+    own = past.new_Ah, past.cycle[-1]
+    others = [c for c in model.curves if (c.new_Ah, c.measured_to) != own]
+    return _Sisters(others or model.curves)
+
+
+def _in_words(outlooks: Mapping[str, Mapping[str, Any]]) -> str:
+    lives = {name: each["ends"]["end_of_life"] for name, each in outlooks.items()}
+    left = {  # one that is withheld comes last
+        name: np.nan_to_num(lives[name] - each["cell"].today, nan=np.inf)
+        for name, each in outlooks.items()
+        if np.isnan(each["cell"].worn_on)
     }
-    return LifeModel(
-        **values | {"centres": values["centres"].reshape(-1, len(values["middle"]))}
+    if len(lives) > 1 and not left:
+        return (
+            f"All {len(lives)} cells are worn out, after {min(lives.values()):,.0f} to"
+            f" {max(lives.values()):,.0f} cycles."
+        )
+    first = min(left or lives, key=lambda name: left.get(name, 0))
+    cell, count = outlooks[first]["cell"], ""
+    verb = "is" if left else "has"
+    if len(lives) > 1:
+        count = (
+            f"{len(left)} of your {len(lives)} cells"
+            f" {'is' if len(left) == 1 else 'are'} not yet worn out. "
+        )
+    whose = "The next end of life, that" if len(left) > 1 else "The end of life"
+    return (
+        f"{count}{whose} of {first}, at {cell.level * cell.past.new_Ah:.3g} Ah, {verb}"
+        f" {outlooks[first]['words']}."
     )
 
 
-def _checked(values: Values) -> LifeModel:
-    sisters = bool(values.saved.get("centres"))
-    size = 9 if sisters else 7
-    bumps = len(values.numbers("centres", *((None, size) if sisters else (0,))))
-    values.numbers("middle", size)
-    values.numbers("scale", size, above=0)
-    values.numbers("weights", 1 + size + bumps)
-    spread = values.numbers("spread", 3)
-    sound = spread[0] < np.log(10) and abs(spread).max() < _LARGEST_EXPONENT
-    values.require(sound, "its spread is absurd")
-    values.require(
-        np.diff(values.numbers("limits", 2, size), axis=0).min() >= 0,
-        "its limits are reversed",
-    )
-    values.numbers("cells", above=0)
-    values.numbers("deepest", above=0)
-    values.require(values.numbers("scatter") >= 0, "its scatter is negative")
-    model = restored(values.saved)
-    usual = model.basis(model.middle[None]) @ model.weights
-    values.require(abs(usual[0]) < _LARGEST_EXPONENT, "its weights are absurd")
-    return model
+# %% tags=["method", "hide-input"]
+def _forecast(
+    draft: Draft, model: Any, general: _General, cell: OwnCell, fraction: float
+) -> dict[str, Any]:
+    """Adds the cell's rows to the answer. In a doubt, {} stands for its name."""
+    past, model = cell.past, _without(model, cell.past)
+    ends, words = outlook(model, general, cell)
+    life, percent = ends["end_of_life"], 100 * fraction / cell.level
+    found: dict[str, Any] = {"cell": cell, "ends": ends, "words": words}
+    found |= {"doubts": [], "soh": percent * past.health[-1]}
+    if np.isnan(life):
+        return found | {"doubts": [f"The end of life of {{}} is {words}."]}
+    if np.isfinite(cell.worn_on):
+        draft.add(past.name, "end_of_life", "cycles", cell.today, [life] * 3)
+        return found
+    draft.add(past.name, "end_of_life", "cycles", cell.today, ends.values())
+    # The interval's lower end passes the limit long before the forecast does.
+    now = max(_smoothed(past).health[-1], cell.level + 1e-3)
+    ahead, beyond = np.linspace(now, cell.level, 30), np.linspace(cell.level, 0, 40)
+    levels = np.r_[ahead, beyond[1:]]
+    bands = _guarded(model, general, past, levels)
+    x = np.unique(np.linspace(cell.today + 1, life, 50).round())
+    soh = [np.interp(x, each, percent * levels) for each in bands]
+    draft.add(past.name, "soh", "% SOH", x, soh)
+    doubts = [f"Doubt the forecast for {{}}: {d}." for d in _doubts(model, cell, life)]
+    return found | {"curve": (percent * ahead, bands[:, :30]), "doubts": doubts}
 
 
-def _curve_ahead(
-    model: LifeModel, general: LifeModel, cell: OwnCell
-) -> tuple[Array, Array]:
-    """Falling health, of which the 30th value is the limit, and when each is
-    reached.
-    """
-    now = max(1 - float(faded_by(cell.past, 1)), cell.level + 1e-3)
-    levels = np.append(
-        np.linspace(now, cell.level, 30), np.linspace(cell.level, 0, 40)[1:]
+def _warn(draft: Draft, known: _Known, outlooks: Mapping[str, Any], worn: int) -> None:
+    doubted: dict[str, list[str]] = {}
+    for name, found in outlooks.items():
+        for doubt in found["doubts"]:
+            doubted.setdefault(doubt, []).append(name)
+        if found["cell"].ending and len(outlooks) > 1:  # or else its own words say so
+            draft.may_have_failed.append(name)
+    for doubt, names in doubted.items():
+        draft.warn(doubt.replace("{}", some_of(names), 1))
+    for warning in known.warnings:
+        draft.warn(warning)
+    if not _has_sisters(known.model):
+        draft.warn(
+            "The general model knows four laboratories' lithium-ion cells and"
+            " nothing about yours: its intervals are wide, and it sees no knee"
+            " before one begins."
+        )
+    elif 0 < worn < _FOLDS:
+        draft.warn(
+            f"The model knows only {worn} worn-out cells. Its intervals are too"
+            " narrow for a cell that is not used just as they were."
+        )
+
+
+# %% tags=["method", "hide-input"]
+def _answer(
+    draft: Draft, known: _Known, general: _General, rated_Ah: Any, fraction: float
+) -> Answer:
+    cells, model = _own_cells(draft, rated_Ah, fraction), known.model
+    outlooks = draft.each(
+        cells, lambda name: _forecast(draft, model, general, cells[name], fraction)
     )
-    return levels, guarded(model, general, cell.past, levels)
+    lives = _lives(model, rated_Ah, fraction)
+    _warn(draft, known, outlooks, len(lives))
+    tested, record = known.tested, known.record
+    if tested is None:
+        tested = _tested(cells, dict.fromkeys(_worn(cells), model), general)
+        caveat = _ONLY_SUCH_CELLS
+        if _has_sisters(model):
+            caveat = "but it may have learned from those very cells"
+        record = _track_record(draft, tested, caveat)
+    sentence = _in_words(outlooks)
+    if lives:
+        sentence += f" The sisters' median life is {np.median(lives):,.0f} cycles."
+    sentence += f" This uses {known.origin}.{record}"
+    return draft.answer(sentence, outlooks=outlooks, tested=tested, lives=lives)
+
+
+def _saved_limit(values: Values) -> dict[str, float]:
+    rated_Ah, fraction = (
+        values.numbers(f"limit.{name}", above=0, optional=True)
+        for name in ("rated_Ah", "end_of_life_fraction")
+    )
+    values.require((fraction or 0) < 1, "its end of life is over 100%")
+    limit = {"rated_Ah": rated_Ah, "end_of_life_fraction": fraction}
+    return {name: value for name, value in limit.items() if value}
 
 
 # %% tags=["method", "hide-input"]
@@ -2087,102 +1838,46 @@ class LifeForecaster:
             )
         self.rated_Ah, self.end_of_life_fraction = rated_Ah, end_of_life_fraction
         self.summary: Answer | None = None
-        self._general = self._model = _checked(Values(shipped_path(_KIND), _KIND))
-        self._source, self._record = "measured", ""
-        self._warnings: list[str] = []  # those that bear on every forecast
+        self._general = _checked(Values(shipped_path(_KIND), _KIND))
+        self._known = _Known(self._general)
 
     @property
     def is_general(self) -> bool:
         """Whether it uses the general model, and not one of your type of cell."""
-        return not len(self._model.centres)
+        return not _has_sisters(self._known.model)
 
     def fit(self, data: Data) -> Self:
-        """Learn from aged cells. With under five worn out, keep the general model.
+        """Learn from aged cells. With under two worn out, keep the general model.
 
         Args:
-            data: Logs or tables of capacities that start from new.
+            data: Logs or tables of capacities that start from new. A cell counts as
+                worn out once it has gone 70% of the way to the end of its life.
         """
         draft = Draft(data)
-        cells = self._cells(draft)
-        worn = sorted(_worn(cells), key=lambda name: cells[name].today)
-        of_the_data = len(draft.warnings)
-        if len(worn) < _FEWEST_WORN:
-            self._model, self._source, self._record = self._general, "measured", ""
-            draft.warn(
-                f"A model of your own needs {_FEWEST_WORN} worn-out cells, and the data"
-                f" hold {len(worn) or 'none'}."
-            )
-            self.summary = draft.answer(f"This uses {self._origin()}.")
-        else:
-            folds = [worn[start::_FEWEST_WORN] for start in range(_FEWEST_WORN)]
-            jobs = [(_to_learn_from(cells, fold),) for fold in [[], *folds]]
-            with threadpool_limits(1):  # the matrices are too small to share out
-                model, *fitted = battnb.parallel(fit, jobs, here=len(cells) < 40)
-            model_for = {
-                name: each
-                for each, fold in zip(fitted, folds, strict=True)
-                for name in fold
-            }
-            tested = _tested(cells, model_for, self._general)
-            self._model, self._source = model, draft.tables.source
-            self._record = _track_record(
-                draft, tested, "expect that only of cells used as those were"
-            )
-            sentence = (
-                f"A model was fitted to {model.cells} of your cells.{self._record}"
-            )
-            self.summary = draft.answer(sentence, tested=tested)
-        self._warnings = draft.warnings[of_the_data:] + draft.provenance
+        cells = _own_cells(draft, self.rated_Ah, self.end_of_life_fraction)
+        with threadpool_limits(1):  # the matrices are too small to share out
+            known = self._known = _learned(draft, cells, self._general)
+        self.summary = draft.answer(f"This uses {known.origin}.{known.record}")
         return self
 
     def predict(self, data: Data) -> Answer:
-        """Each cell's `end_of_life` (cycles), and its `soh` (% of the rating) till
-        then.
+        """Each cell's `end_of_life` (cycles), and its `soh` (% of the rating) to then.
+
+        A forecast whose interval spans more than a factor of 20 is withheld: the cell
+        has no rows, and a warning says what would narrow it.
 
         Args:
             data: Logs or tables of capacities, with three capacities or more a cell.
         """
-        draft = Draft(data)
-        cells = self._cells(draft)
-        outlooks = draft.each(cells, lambda name: self._forecast(draft, cells[name]))
-        doubted: dict[str, list[str]] = {}
-        for name, found in outlooks.items():
-            for doubt in found["doubts"]:
-                doubted.setdefault(doubt, []).append(name)
-        for doubt, names in doubted.items():
-            draft.warn(f"Doubt the forecast for {some_of(names)}: {doubt}.")
-        for warning in self._warnings:
-            draft.warn(warning)
-        if self.is_general:
-            draft.warn(
-                "The general model knows four laboratories' lithium-ion cells and"
-                " nothing about yours: its intervals are wide, and it sees no knee"
-                " before one begins."
-            )
-        if self.summary and not self.is_general:
-            tested, record = self.summary.details["tested"], self._record
-        else:
-            tested = _tested(
-                cells, dict.fromkeys(_worn(cells), self._model), self._general
-            )
-            caveat = (
-                "expect that only of cells used as those were"
-                if self.is_general
-                else "but it may have learned from those very cells"
-            )
-            record = _track_record(draft, tested, caveat)
-        if len(outlooks) > 1:  # or else its own words say so
-            draft.may_have_failed += [name for name in outlooks if cells[name].ending]
-        sentence = f"{_in_words(outlooks)} This uses {self._origin()}.{record}"
-        return draft.answer(sentence, outlooks=outlooks, tested=tested)
+        limit = self.rated_Ah, self.end_of_life_fraction
+        with threadpool_limits(1):
+            return _answer(Draft(data), self._known, self._general, *limit)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model and its settings as JSON, which `--model` takes too."""
-        limit = {
-            "rated_Ah": self.rated_Ah,
-            "end_of_life_fraction": self.end_of_life_fraction,
-        }
-        save_model(asdict(self._model) | {"limit": limit}, _KIND, self._source, path)
+        names = "rated_Ah", "end_of_life_fraction"
+        limit = {"limit": {name: getattr(self, name) for name in names}}
+        save_model(_plain(self._known.model) | limit, _KIND, self._known.source, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str], **settings: Any) -> Self:
@@ -2193,121 +1888,16 @@ class LifeForecaster:
             settings: Any of the constructor's, to replace those that were saved.
         """
         values = Values(path, _KIND)
-        model, names = _checked(values), ["rated_Ah", "end_of_life_fraction"]
-        limit = {
-            name: values.numbers(f"limit.{name}", above=0, optional=True)
-            for name in names
-        }
-        values.require(
-            (limit["end_of_life_fraction"] or 0) < 1, "its end of life is over 100%"
-        )
-        limit = {name: value for name, value in limit.items() if value}
+        model, limit = _checked(values), _saved_limit(values)
         loaded = cls(**limit | settings)
-        loaded._model, loaded._source = model, "user"
-        if changed := [
-            f"{name} = {then:g}"
+        warnings = [
+            f"The model was saved with {name} = {then:g}, and is now used without. It"
+            " serves either limit."
             for name, then in limit.items()
             if then != getattr(loaded, name)
-        ]:
-            loaded._warnings.append(
-                f"The model was saved with {' and '.join(changed)}, and is now used"
-                " without. It serves either limit."
-            )
+        ]
+        loaded._known = _Known(model, "user", warnings)
         return loaded
-
-    def _origin(self) -> str:
-        if self.is_general:
-            return "the general model that battnb ships"
-        if self.summary:
-            return f"a model fitted to {self._model.cells} of your cells"
-        return f"a saved model of {self._model.cells:.0f} cells"
-
-    def _cells(self, draft: Draft) -> dict[str, OwnCell]:
-        tables = draft.tables.ageing()
-        records = dict(list(tables.cycles.groupby("cell")))
-        ratings_Ah = tables.cells.set_index("cell")["rated_Ah"]
-
-        def examined(name: str) -> OwnCell:
-            count = records[name]["capacity_Ah"].count() if name in records else 0
-            if count < 3:
-                raise battnb.InputError(
-                    f"at least 3 capacities are needed, and {name} has {count}"
-                )
-            rating_Ah = self.rated_Ah or ratings_Ah[name]
-            cell = own_cell(name, records[name], self.end_of_life_fraction * rating_Ah)
-            # Even a second-hand cell holds a third of its rating.
-            in_scale(
-                "rated_Ah",
-                rating_Ah,
-                cell.past.new_Ah,
-                f"the first capacity of {name}",
-                below=3,
-                above=3,
-            )
-            if cell.flaw:
-                draft.warn(
-                    f"No model learns from {name}, or is tested on it, because"
-                    f" {cell.flaw}."
-                )
-            return cell
-
-        return draft.each(tables.names, examined)
-
-    def _forecast(self, draft: Draft, cell: OwnCell) -> dict[str, Any]:
-        name, to_percent = cell.past.name, 100 * self.end_of_life_fraction / cell.level
-        ends, words = outlook(self._model, self._general, cell)
-        if not np.isfinite(list(ends.values())).all():
-            raise battnb.InputError(f"the model gives no finite life for {name}")
-        life = ends["end_of_life"]
-        found = {
-            "cell": cell,
-            "ends": ends,
-            "words": words,
-            "doubts": [],
-            "soh": to_percent * cell.past.health[-1],
-        }
-        if np.isfinite(cell.worn_on):
-            draft.add(name, "end_of_life", "cycles", cell.today, [life] * 3)
-            return found
-        draft.add(name, "end_of_life", "cycles", cell.today, ends.values())
-        levels, bands = _curve_ahead(self._model, self._general, cell)
-        x = np.unique(np.linspace(cell.today + 1, life, 50).round())
-        draft.add(
-            name,
-            "soh",
-            "% SOH",
-            x,
-            [np.interp(x, each, to_percent * levels) for each in bands],
-        )
-        curve = to_percent * levels[:30], bands[:, :30]
-        return found | {"curve": curve, "doubts": _doubts(self._model, cell, life)}
-
-
-def _in_words(outlooks: Mapping[str, Mapping[str, Any]]) -> str:
-    lives = {name: each["ends"]["end_of_life"] for name, each in outlooks.items()}
-    left = {
-        name: lives[name] - each["cell"].today
-        for name, each in outlooks.items()
-        if "curve" in each
-    }
-    if len(lives) > 1 and not left:
-        return (
-            f"All {len(lives)} cells are worn out, after {min(lives.values()):,.0f} to"
-            f" {max(lives.values()):,.0f} cycles."
-        )
-    first = min(left or lives, key=lambda name: left.get(name, 0))
-    cell, count = outlooks[first]["cell"], ""
-    verb = "is" if left else "has"
-    if len(lives) > 1:
-        count = (
-            f"{len(left)} of your {len(lives)} cells"
-            f" {'is' if len(left) == 1 else 'are'} not yet worn out. "
-        )
-    whose = "The next end of life, that" if len(left) > 1 else "The end of life"
-    return (
-        f"{count}{whose} of {first}, at {cell.level * cell.past.new_Ah:.3g} Ah, {verb}"
-        f" {outlooks[first]['words']}."
-    )
 
 
 # %% [markdown]
@@ -2315,8 +1905,8 @@ def _in_words(outlooks: Mapping[str, Mapping[str, Any]]) -> str:
 #
 # ```{exercise} How wrong is the line? 5 minutes
 # :label: life-factor
-# Write `line_factor(cell, level)`: the true cycles left when the cell passed 95%, over those that `straight_line` gave. It
-# is the $e^f$ that the model tries to learn. Guess each fleet's median from the first figure before you run it.
+# Write `line_factor(cell, level)`: the true cycles left when the cell passed 95%, over those of the straight line,
+# `_General(1, 0)`. Guess each fleet's median from the first figure before you run it. Could one factor serve them all?
 # ```
 #
 # ```{solution-start} life-factor
@@ -2330,20 +1920,20 @@ def line_factor(cell: History, level: float) -> float:
     past = cell.when_under(0.95)
     if past is None:
         return np.nan
-    return float(
-        (cell.reaches(level) - past.cycle[-1])
-        / (straight_line(past, level) - past.cycle[-1])
-    )
+    line = _General(1, 0).forecast(past, level)[0, 0]
+    return float((cell.reaches(level) - past.cycle[-1]) / (line - past.cycle[-1]))
 
 
 # %% tags=["check"]
-ages = np.arange(500.0)
-assert np.isclose(line_factor(History("line", "", ages, 1 - ages / 2000, 1.0), 0.8), 1)
+ages = np.arange(900.0)
+straight = History("straight", "", ages, 1 - ages / 2000, 1.0)
+# From 94% on, this one fades half as fast, so it has 580 cycles left in place of 300.
+slowing = replace(straight, health=np.maximum(straight.health, 0.97 - ages / 4000))
+assert np.isclose(line_factor(straight, 0.8), 1)
+assert np.isclose(line_factor(slowing, 0.8), 579 / 299)
 for fleet in FLEETS:
-    print(
-        f"{study.label(fleet):9}"
-        f" {np.nanmedian([line_factor(cell, 0.83) for cell in fleets[fleet]]):.2f}"
-    )
+    factors = [line_factor(cell, 0.83) for cell in fleets[fleet]]
+    print(f"{study.label(fleet):9} {np.nanmedian(factors):.2f}")
 
 # %% [markdown]
 # ```{solution-end}
@@ -2420,7 +2010,7 @@ print(
 # :label: life-warranty
 # A seller cares about one end of the interval. Write `claims(model, pasts, lives)`: the percentage of cells that die before
 # its lower end. It should be near 5. Is it, in each batch? What would a fair promise be, and how much longer could it be
-# made if `describe` were told the temperature and the rates?
+# made if `_outline` were told the temperature and the rates?
 # ```
 #
 # ```{solution-start} life-warranty
@@ -2430,23 +2020,19 @@ print(
 
 
 # %% tags=["solution"]
-def claims(model: LifeModel, pasts: Sequence[History], lives: Sequence[float]) -> float:
-    return 100 * float(
-        np.mean(np.less(lives, [model.forecast(past, 0.8)[1, 0] for past in pasts]))
-    )
+def claims(model: _Sisters, pasts: Sequence[History], lives: Sequence[float]) -> float:
+    promised = [model.forecast(past, 0.8)[1, 0] for past in pasts]
+    return 100 * float(np.mean(np.less(lives, promised)))
 
 
 # %% tags=["check"]
-pasts = asked(splits["isu_ilcc"][0][1], 0.9)
-model = model_for[pasts[0].name]
-assert (
-    claims(model, pasts, [0] * len(pasts)) == 100
-    and claims(model, pasts, [1e9] * len(pasts)) == 0
-)
-print(
-    f"{claims(model, pasts, [life[past.name] for past in pasts]):.0f}% of {len(pasts)}"
-    " cells"
-)
+train, test = splits["isu_ilcc"][0]
+model, pasts = _from_sisters(train), asked(test, "ask90")
+bands = np.hstack([model.forecast(past, 0.8) for past in pasts])
+assert claims(model, pasts, bands[1] - 1) == 100
+assert claims(model, pasts, bands[1] + 1) == 0
+lives = [life[past.name] for past in pasts]
+print(f"{claims(model, pasts, lives):.0f}% of {len(pasts)} cells")
 
 # %% [markdown]
 # ```{solution-end}
@@ -2454,37 +2040,22 @@ print(
 
 # %% tags=["remove-cell"]
 QUOTED = {f"improved_{fleet}": f"ask95 {fleet} improved mape" for fleet in FLEETS} | {
-    "line_severson": "ask95 severson line mape",
-    "general_severson": "ask95 severson general mape",
-    "five_severson": "ask95 severson sisters_5 mape",
-    "dropped_bias": "stopped isu_ilcc finished_only bias",
-    "finished_bias": "stopped isu_ilcc improved bias",
-    "general_coverage": "ask95 tongji general coverage90",
-    "untouched_nasa": "untouched nasa general mape",
-    "untouched_stroebl": "untouched stroebl general mape",
-    "loses_tongji": "h10 tongji improved loses",
-    "unseen_tongji": "unseen_batch tongji improved_guarded mape",
+    "spent": "ask95 severson improved spent",
+    "young": "cycle100 severson improved mape",
+    "young_median": "cycle100 severson median_life mape",
+    "three_severson": "ask95 severson sisters_3 mape",
+    "dropped_bias": "ask95 isu_ilcc finished_only bias",
+    "finished_bias": "ask95 isu_ilcc closed bias",
+    "too_early": "ask98 severson general mape",
+    "slope_severson": "h10 severson slope mae",
+    "drift_severson": "h10 severson drift mae",
+    "unseen_tongji": "unseen_batch tongji improved mape",
     "unseen_coverage": "unseen_batch tongji improved_guarded coverage90",
-    "too_early": "ask98 severson general coverage90",
 }
 if study.comparable:
     study.quote(
-        **{name: abs(study.runs(*key.split()).item()) for name, key in QUOTED.items()}
+        **{k: abs(study.runs(*key.split()).item()) for k, key in QUOTED.items()}
     )
-    held = [
-        study.value(when, fleet, "improved", "coverage90")
-        for when, fleet in product(MOMENTS, FLEETS)
-    ]
-    study.quote(least_coverage=min(held), most_coverage=max(held))
-    study.quote(
-        untouched_coverage=study.value("untouched", OTHERS, "general", "coverage90")
-    )
-    for split in ("test1", "test2"):
-        before, after = (
-            study.value("early", split, method, "rmse")
-            for method in ("variance", "improved")
-        )
-        study.quote(**{f"early_{split}": before - after})
-study.require(MOMENTS, FLEETS, ["improved", "general"], ["mape", "coverage90"])
-study.require(["early"], ["test1", "test2"], ["variance", "improved"], ["rmse"])
+study.require(MAIN, FLEETS, ["improved", "general"], ["mape", "coverage90"])
+study.require(["early"], ["test1", "test2"], ["variance"], ["mape"])
 study.finish()

@@ -893,7 +893,7 @@ study.compare(
 #
 # Look again at the first figure: the cell loses capacity slowly and for good, and after a long rest it regains some for a
 # few cycles. [The sequel](life_forecast.ipynb) models those two things separately, as a *floor* and a *bump*, with no
-# network. It tests that on over 200 cells, and goes on to the question that matters more: when will the cell wear out?
+# network. On over 200 cells that never rest, it finds that a plain slope does as well. It goes on to the question that matters more: when will the cell wear out?
 # Here is its method on the paper's test.
 
 # %% tags=["hide-input"]

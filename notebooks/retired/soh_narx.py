@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import battnb
+from battnb.library import _retired_life_forecast as _earlier
 from battnb.library import life_forecast as _sequel
 from battnb.library.soh_narx import backtest
 
@@ -19,8 +20,8 @@ Array = NDArray[np.floating]
 Index = NDArray[np.int64]
 Forecaster = Callable[[Array, int], float]
 
-POWERS, HALF_LIVES, DECAYS = _sequel.POWERS, _sequel.HALF_LIVES, _sequel.DECAYS
-floor_and_bump, averaged = _sequel.floor_and_bump, _sequel.averaged
+POWERS, HALF_LIVES, DECAYS = _earlier.POWERS, _earlier.HALF_LIVES, _earlier.DECAYS
+floor_and_bump, averaged = _earlier.floor_and_bump, _earlier.averaged
 recent_regression, with_known_rests = (
     _sequel.recent_regression,
     _sequel.with_known_rests,
@@ -34,7 +35,7 @@ def improved(past: Array, horizon: int, features: Array | None = None) -> float:
     correction = (
         0
         if features is None
-        else _sequel.charge_correction(past, features, len(past) - 1)[-1]
+        else _sequel.charge_correction(past, features, len(past) - 1, averaged)[-1]
     )
     return averaged(past, horizon)[-1] + 0.7 ** (horizon - 1) * correction
 

@@ -44,11 +44,19 @@ study.tell(answer)
 outlooks = answer.details["outlooks"]
 living = [name for name, each in outlooks.items() if "curve" in each]
 for name, each in outlooks.items():
-    experiment, method = (
-        ("forecast", "improved") if name in living else ("observed", "measured")
+    if name in living:
+        for metric, value in each["ends"].items():
+            study.note("forecast", name, "improved", metric, "cycles", value)
+    elif np.isfinite(worn_on := each["cell"].worn_on):
+        study.note("observed", name, "measured", "end_of_life", "cycles", worn_on)
+    else:
+        study.note("withheld", name, "measured", "soh", "% SOH", each["soh"])
+beside = {}
+if lives := answer.details["lives"]:
+    beside["sisters' median life"] = f"{np.median(lives):,.0f}"
+    study.note(
+        "sisters", "fleet", "measured", "median_life", "cycles", np.median(lives)
     )
-    for metric, value in each["ends"].items():
-        study.note(experiment, name, method, metric, "cycles", value)
 for name, curve in answer.table.query("quantity == 'soh'").groupby(
     "subject", sort=False
 ):
@@ -75,6 +83,7 @@ overview = {
         "SOH (%)": outlooks[name]["soh"],
         "end of life": outlooks[name]["words"],
     }
+    | beside
     for name in dict.fromkeys([*soonest, *outlooks])
 }
 study.table(
@@ -164,7 +173,7 @@ study.compare(
     method=(
         ["line", "general"]
         if forecaster.is_general
-        else ["line", "general", "improved"]
+        else ["line", "general", "median_life", "improved"]
     ),
     metric=["cells", "mape", "coverage90"],
 )

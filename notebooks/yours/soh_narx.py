@@ -141,6 +141,7 @@ for (name, horizon), forecasts in zip(
     )
     for method in BASELINES:
         keep(method, predicted=narx.backtest(getattr(narx, method), soh, test, horizon))
+    keep("slope", predicted=sequel._on_its_slope(soh, horizon)[test - horizon])
     keep("narx", predicted=forecasts)
     made = sequel.next_cycles(soh, horizon, correction)
     predicted, lower, upper = sequel.with_interval(made, soh, test, horizon)
@@ -204,7 +205,8 @@ for name, (cycles, soh, _, correction) in histories.items():
     )
     ends, lives[name] = sequel.outlook(general, general, own)
     for metric, value in ends.items():
-        study.note("forecast", name, "improved", metric, "cycle", value)
+        if np.isfinite(value):  # or else it is withheld
+            study.note("forecast", name, "improved", metric, "cycle", value)
 
     if name == names[0]:
         longest = max(
@@ -212,7 +214,7 @@ for name, (cycles, soh, _, correction) in histories.items():
         )
         errors = {
             method: study.value(f"h{longest}", name, method)
-            for method in BASELINES + ["improved"]
+            for method in [*BASELINES, "slope", "improved"]
             if longest
         }
         best = min(errors, key=lambda method: errors[method], default="")

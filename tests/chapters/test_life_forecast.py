@@ -1,10 +1,11 @@
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from known_fleets import capacities
-from sklearn.kernel_ridge import KernelRidge
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 import battnb
 from battnb.study import models
@@ -29,7 +30,7 @@ def asked(model, cells, moment=0.95):
 
 @pytest.fixture(scope="module")
 def model():
-    return life.fit(fleet(30, 0)[1])
+    return life._from_sisters(fleet(30, 0)[1])
 
 
 @pytest.fixture(scope="module")
@@ -51,30 +52,61 @@ def test_health_is_the_median_of_five_over_that_of_the_first_five():
     assert (made.new_Ah, made.health[-1], made.cycle[-1]) == (2, 1.7 / 2, 7)
 
 
-def test_the_extrapolations_are_exact_on_their_own_curves():
-    cycle = np.arange(201.0)
-    assert life.straight_line(life.History("", "", cycle, 1 - cycle / 4000, 1), 0.8) == pytest.approx(800)
-    assert life.parabola(life.History("", "", cycle, 1 - 0.2 * (cycle / 500) ** 2, 1), 0.8) == pytest.approx(
-        500
-    )
-
-
 def test_sisters_teach_the_knee_and_the_intervals_hold(model):
     lives, cells = fleet(150, 1)
     bands = asked(model, cells)
-    line = [life.straight_line(each.when_under(0.95), 0.8) for each in cells]
+    line = asked(life._General(1, 0), cells)[0]
     assert battnb.score("mape", lives, bands[0]) < 5 < 30 < battnb.score("mape", lives, line)
     assert 82 < battnb.score("coverage90", lives, *bands) < 99
 
 
-def test_the_bumps_are_a_kernel_ridge_regression():
-    lessons = life._Lessons([cell(each, every=60, last=1.3 * each) for each in (500, 900)], sisters=True)
-    assert lessons.finished.all() and len(lessons.x) < 200  # so every lesson is a centre
-    z = lessons.blank.z(lessons.x)
-    kernel = 1e4 + z @ z.T + np.exp(-((z[:, None] - z) ** 2).sum(axis=2) / 8)
-    wanted = lessons.wanted(np.zeros(lessons.basis.shape[1]))
-    theirs = KernelRidge(0.03, kernel="precomputed").fit(kernel, wanted, lessons.weight).predict(kernel)
-    assert lessons.basis @ next(life._learn(lessons, True, [0.03])) == pytest.approx(theirs, abs=2e-3)
+def test_the_gaussian_process_is_that_of_scikit_learn():
+    rng = np.random.default_rng(0)
+    z, y = rng.normal(size=(21, 5)), rng.normal(size=20)
+    kernel = ConstantKernel(1000) + 5 * RBF(1.5) + WhiteKernel(1)
+    theirs = GaussianProcessRegressor(kernel, optimizer=None).fit(z[:-1], y - y.mean())
+    mean, spread = theirs.predict(z[-1:], return_std=True)
+    noise = np.sqrt(((y - y.mean()) @ theirs.alpha_ + 2 * 0.12**2) / 21)
+    assert life._gaussian_process(z, y) == pytest.approx((y.mean() + mean[0], noise * spread[0]))
+
+
+def test_a_cell_that_has_shown_nothing_gets_its_sisters_usual_life():
+    def hidden(cycles):
+        cycle = np.arange(0.0, 1.1 * cycles, 5)
+        return life.History("", "", cycle, 1 - 0.2 * (2 * cycle / cycles - 1).clip(min=0), 1)
+
+    sisters = life._from_sisters([hidden(each) for each in (900, 1000, 1100)])
+    for points in (5, 60):
+        assert sisters.forecast(hidden(1000).first(points), 0.8)[0] == pytest.approx(1000, rel=0.02)
+
+
+@pytest.mark.parametrize("moment", [0.99, 0.98, 0.95, 0.9, 0.85])
+def test_two_sisters_are_never_worse_than_their_median(moment):
+    (their_lives, sisters), (lives, cells) = fleet(2, 3), fleet(40, 4)
+    error = battnb.score("mape", lives, asked(life._from_sisters(sisters), cells, moment)[0])
+    assert error < battnb.score("mape", lives, np.full(40, np.median(their_lives)))
+
+
+def test_guessed_endings_widen_the_interval():
+    cells, past = [cell(each) for each in (700, 750, 800)], cell(760).when_under(0.95)
+    whole, stopped = (
+        life._from_sisters(each).forecast(past, 0.8)[:, 0]
+        for each in (cells, [each.when_under(0.84) for each in cells])
+    )
+    assert stopped[0] == pytest.approx(760, rel=0.05) and np.ptp(stopped) > 1.05 * np.ptp(whole)
+
+
+def test_the_straight_line_is_exact_on_a_line():
+    cycle = np.arange(201.0)
+    line = life._General(1, 0).forecast(life.History("", "", cycle, 1 - cycle / 4000, 1), 0.8)
+    assert line.ravel() == pytest.approx([800] * 3)
+
+
+def test_a_plateau_does_not_make_the_general_forecast_leap(general):
+    cycle = np.arange(401.0)
+    paused = life.History("", "", cycle, np.interp(cycle, [0, 250, 300, 400], [1, 0.94, 0.9, 0.9]), 1)
+    # After the pause, it is forecast at no less than half its average rate.
+    assert general.forecast(paused, 0.8)[0] < 400 + 0.1 / (0.5 * 0.1 / 400)
 
 
 def test_dropping_the_stopped_tests_is_biased_and_finishing_them_is_not():
@@ -90,7 +122,8 @@ def test_dropping_the_stopped_tests_is_biased_and_finishing_them_is_not():
     assert 5 < len(finished) < 15
     lives = np.array([each.reaches(0.8) for each in cells])
     dropped, kept = (
-        np.mean(np.log(asked(life.fit(each), cells, 0.96)[0] / lives)) for each in (finished, stopped)
+        np.mean(np.log(asked(life._from_sisters(each), cells, 0.96)[0] / lives))
+        for each in (finished, stopped)
     )
     assert dropped < -0.1 and abs(kept) < abs(dropped) / 2
 
@@ -99,7 +132,7 @@ def test_dropping_the_stopped_tests_is_biased_and_finishing_them_is_not():
 def test_no_forecast_changes_when_later_cycles_do(model, general, every):
     def forecasts(table):
         past = life.history("", *table.to_numpy(float).T, every == 1).when_under(0.95)
-        return np.hstack([life.guarded(each, general, past, 0.8).ravel() for each in (model, general)]), past
+        return np.hstack([life._guarded(each, general, past, 0.8).ravel() for each in (model, general)]), past
 
     table = capacities(800, every=every)
     before, past = forecasts(table)
@@ -113,7 +146,7 @@ def test_no_forecast_changes_when_later_cycles_do(model, general, every):
 def test_size_changes_no_life_and_a_slower_clock_stretches_it(model, general):
     cells = fleet(30, 0)[1]
     past = cell(700).when_under(0.95)
-    large = life.fit([replace(each, new_Ah=50 * each.new_Ah) for each in cells])
+    large = life._from_sisters([replace(each, new_Ah=50 * each.new_Ah) for each in cells])
     assert large.forecast(replace(past, new_Ah=50 * past.new_Ah), 0.8) == pytest.approx(
         model.forecast(past, 0.8)
     )
@@ -124,19 +157,25 @@ def test_size_changes_no_life_and_a_slower_clock_stretches_it(model, general):
 def test_a_stranger_is_named_and_gets_the_wider_interval(model, general):
     sister, cycle = cell(700).when_under(0.95), np.arange(1.0, 400)
     slowing = life.history("", cycle, 2 - 0.02 * cycle**0.3, every_cycle=True)
-    assert life.unlike(model, sister) == ""
-    assert np.array_equal(life.guarded(model, general, sister, 0.8), model.forecast(sister, 0.8))
-    noisy = cell(700, noise=0.01).first(400)
-    for stranger, apart in [(slowing, "fade"), (replace(sister, new_Ah=3), "capacity"), (noisy, "scatter")]:
-        assert life.unlike(model, stranger) == apart
-        (_, lower, upper), wide = life.guarded(model, general, stranger, 0.8), general.forecast(stranger, 0.8)
+    assert life._unlike(model, sister) == ""
+    assert np.array_equal(life._guarded(model, general, sister, 0.8), model.forecast(sister, 0.8))
+    for stranger, apart in [(slowing, "fade"), (replace(sister, new_Ah=3), "capacity")]:
+        assert life._unlike(model, stranger) == apart
+        (_, lower, upper), wide = (
+            life._guarded(model, general, stranger, 0.8),
+            general.forecast(stranger, 0.8),
+        )
         assert lower <= wide[1] and wide[2] <= upper
 
 
-def test_a_flat_curve_is_not_promised_a_long_life(general):
-    young = life.own_cell("", capacities(5000, last=300), 1.6)
-    ends, words = life.outlook(general, general, young)
-    assert ends["end_of_life_lower"] == 301 and "too early for more than a guess" in words
+def test_a_flat_curve_gets_no_number_but_advice(general):
+    ends, words = life.outlook(general, general, life.own_cell("", capacities(5000, last=300), 1.6))
+    assert np.isnan(list(ends.values())).all() and "too early" in words and "To narrow it" in words
+
+
+def test_noisy_readings_are_named(model, general):
+    noisy = life.own_cell("", capacities(700, last=500, every=10, noise=0.008), 1.6)
+    assert "its readings scatter" in life.outlook(model, general, noisy)[1]
 
 
 @pytest.mark.parametrize(
@@ -180,18 +219,10 @@ def test_a_test_that_stops_at_the_limit_has_ended():
 
 
 def test_a_saved_model_forecasts_as_it_did(model, tmp_path):
-    models.write(asdict(model), "life_forecast", "user", tmp_path / "model.json")
+    models.write(life._plain(model), "life_forecast", "user", tmp_path / "model.json")
     cells = fleet(3, 2)[1]
     assert np.array_equal(
         asked(life.restored(models.read(tmp_path, "life_forecast")), cells), asked(model, cells)
-    )
-
-
-def test_the_early_summaries_of_a_ramp():
-    ramp_Ah = np.linspace(-0.1, 0, 100_001)[None] ** 2 - 0.02
-    variance, least, *_, first, gain = life.early_summaries(ramp_Ah, np.array([[1.05, 1.07, 1.06]]))[0]
-    assert [10**variance, 10**least, first, gain] == pytest.approx(
-        [4 / 45 * 1e-4, 0.02, 1.05, 0.02], rel=1e-3
     )
 
 
@@ -206,21 +237,16 @@ def resting(cycles=90):
     return soh, rest_h
 
 
-def test_floor_and_bump_is_exact_on_its_own_model():
-    soh = 100 - 2 * np.sqrt(np.arange(1.0, 61))
-    assert life.floor_and_bump(soh[:50], 10, 0.5, 20, 0.7)[-1] == pytest.approx(soh[59])
-    assert life.floor_and_bump(np.array([80.0] * 20 + [84]), 2, 1, 20, 0.5)[-1] == pytest.approx(81)
-
-
-def test_the_averaged_bump_is_the_mean_of_the_three_decays():
-    found = life.averaged(np.array([80.0] * 20 + [84]), 5)[-1]
-    assert found == pytest.approx(80 + 4 * (0.5**5 + 0.7**5 + 0.9**5) / 3)
+def test_a_line_goes_on_and_a_bump_shrinks():
+    line = 100 - 0.1 * np.arange(60)
+    assert life.next_cycles(line, 10)[1:50] == pytest.approx(line[11:])
+    assert life.next_cycles(np.array([80.0] * 20 + [84]), 2)[-1] == pytest.approx(80 + 4 * 0.8**2)
 
 
 def test_after_one_low_reading_a_baseline_takes_over():
     soh = 100 - 0.01 * np.arange(200)
     soh[50] = 80
-    assert abs(life.averaged(soh, 5)[150] - soh[155]) > 10
+    assert abs(life._floor_and_bump(soh, 5)[150] - soh[155]) > 10
     assert life.next_cycles(soh, 5)[150] == pytest.approx(soh[155])
 
 

@@ -1,8 +1,11 @@
 """The decisions of `LifeForecaster`, and the reports that show them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import ROOT
 from known_fleets import capacities, health, save_cells
 from known_logs import cycling, exported
 
@@ -10,8 +13,9 @@ import battnb
 from battnb.cli import main
 from battnb.library import LifeForecaster
 from battnb.running.runs import Run
-from battnb.study import results
+from battnb.study import models, results
 
+RELEASED = ROOT / "tests" / "released" / "model_format_2" / "life_forecast.json"
 ENDS = ["end_of_life_lower", "end_of_life", "end_of_life_upper"]
 AGED = {f"c{life}": capacities(life) for life in range(500, 1300, 100)}
 AGED |= {"young": capacities(750, last=500), "giant": capacities(750, last=600, size_Ah=100)}
@@ -53,10 +57,61 @@ def test_worn_out_cells_teach_a_model_that_is_tested_on_them():
 
 
 def test_too_few_worn_out_cells_leave_the_general_model_and_say_so():
-    model, young = LifeForecaster().fit(dict(list(AGED.items())[:4])), AGED["young"]
+    model, young = LifeForecaster().fit(dict(list(AGED.items())[:1])), AGED["young"]
     answer = model.predict(young)
-    assert model.is_general and "needs 5 worn-out cells, and the data hold 4" in str(answer)
+    assert model.is_general and "needs 2 worn-out cells, and the data hold 1" in str(answer)
     assert answer.table.equals(LifeForecaster().predict(young).table)
+
+
+@pytest.mark.parametrize("stop", [1.1, 0.935])  # the second is at 84%
+def test_two_sisters_make_a_model_and_their_median_stands_beside_it(stop, tmp_path):
+    model = LifeForecaster().fit({f"c{life}": capacities(life, last=stop * life) for life in (700, 900)})
+    model.save(tmp_path / "life.json")
+    for answer in (
+        each.predict(AGED["young"]) for each in (model, LifeForecaster.load(tmp_path / "life.json"))
+    ):
+        (life,) = lives(answer).itertuples()
+        assert life.lower < 750 < life.upper and life.predicted == pytest.approx(750, rel=0.05)
+        median = re.search(r"median life is (\d+) cycles", answer.sentence)[1]
+        assert float(median) == pytest.approx(800, rel=0.02) and "only 2 worn-out cells" in str(answer)
+
+
+def test_a_living_cell_is_not_its_own_sister():
+    worn = {name: AGED[name] for name in ("c500", "c600")}
+    among, apart = (LifeForecaster().fit(each) for each in (worn | {"young": AGED["young"]}, worn))
+    assert "3 of your cells" in among.summary.sentence
+    assert among.predict(AGED["young"]).table.equals(apart.predict(AGED["young"]).table)
+
+
+def test_a_useless_forecast_is_withheld_and_the_others_stand():
+    answer = LifeForecaster().predict({"new": capacities(5000, last=100), "young": AGED["young"]})
+    assert set(answer.table["subject"]) == {"young"} and "that of young" in answer.sentence
+    assert any(each.startswith("The end of life of new is too uncertain") for each in answer.warnings)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda sister: {},
+        lambda sister: [1],
+        lambda sister: sister | {"cycle": sister["cycle"][::-1]},
+        lambda sister: sister | {"health": sister["health"][::-1]},
+        lambda sister: sister | {"health": sister["health"][1:]},
+        lambda sister: sister | {"ends": [-2, 500]},
+        lambda sister: sister | {"ends": [2, 1e9]},
+    ],
+)
+def test_a_spoiled_sister_is_refused(spoil, tmp_path):
+    sisters = models.read(RELEASED, "life_forecast")["sisters"]
+    models.write({"sisters": [spoil(sisters[0]), *sisters[1:]]}, "life_forecast", "user", tmp_path / "m.json")
+    with pytest.raises(battnb.InputError, match="is damaged"):
+        LifeForecaster.load(tmp_path / "m.json")
+
+
+def test_a_format_2_model_knows_its_cells():
+    answer = LifeForecaster.load(RELEASED).predict(AGED["young"])
+    assert lives(answer)["predicted"].item() == pytest.approx(750, rel=0.05)
+    assert "median life is 80" in answer.sentence
 
 
 @pytest.mark.parametrize(
@@ -130,7 +185,16 @@ def test_the_report_on_a_fleet_has_its_keys_and_keeps_names_as_text(tmp_path):
     assert values["forecast", "young", "improved", "end_of_life"] == pytest.approx(750, rel=0.05)
     assert values["observed", name, "measured", "end_of_life"] == 301 and "<b>" not in page
     assert values["ask95", "fleet", "improved", "mape"] < 5 < values["ask95", "fleet", "line", "mape"]
+    assert values["sisters", "fleet", "measured", "median_life"] == pytest.approx(850, abs=5)
     assert not LifeForecaster.load(tmp_path / "fleet").is_general
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chapter", ["life_forecast", "soh_narx"])
+def test_a_report_withholds_the_life_of_a_new_cell(chapter, tmp_path):
+    folder = save_cells(tmp_path / "cells", {"new": capacities(5000, last=100)})
+    values, page = run(tmp_path / "out", "--data", folder, chapter=chapter)
+    assert "end_of_life" not in values.index.get_level_values("metric") and "too uncertain" in page
 
 
 @pytest.mark.slow
