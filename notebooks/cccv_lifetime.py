@@ -534,6 +534,97 @@ class Charge:
     history: dict[str, Array]  # (steps, cells, runs), if asked for
 
 
+# %% tags=["method", "hide-input"]
+def _zeros(cell: Cell, plan: Plan, cooling: Cooling, charger: Any) -> Array:
+    """In the shape (cells in series, runs) that the settings imply."""
+    settings = [cell.capacity_Ah, cell.resistance_times, getattr(charger, "gain", 0)]
+    for each in (plan, cooling):
+        settings += [getattr(each, f.name) for f in fields(each) if f.name != "rates_C"]
+    shapes = map(np.shape, [*settings, *plan.rates_C])
+    return np.zeros(np.broadcast_shapes((1, 1), *shapes))
+
+
+def _share_before_event(
+    plan: Plan, cooling: Cooling, pump: Any, state: State, ahead: State
+) -> Array:
+    """The share of a step that passes before the rate changes or the pump switches."""
+    soc, later_soc = state.soc.max(axis=0), ahead.soc.max(axis=0)
+    now_C, later_C = state.temperature_C.max(axis=0), ahead.temperature_C.max(axis=0)
+    shares = [
+        share_to(now_C, later_C, np.where(pump, np.inf, cooling.on_C).clip(max=1e9)),
+        share_to(-now_C, -later_C, np.where(pump, -cooling.off_C, 1e9)),
+    ]
+    for n in range(len(plan.rates_C)):
+        added = (plan.target_soc - plan.start_soc) * (n + 1) / len(plan.rates_C)
+        shares.append(share_to(soc, later_soc, plan.start_soc + added + 1e-9))
+    return np.min(shares, axis=0)
+
+
+def _towards(state: State, ahead: State, share: Array) -> State:
+    return State(
+        state.soc + share * (ahead.soc - state.soc),
+        state.pairs_V + share * (ahead.pairs_V - state.pairs_V),
+        state.temperature_C,
+    )
+
+
+# %% tags=["method", "hide-input"]
+class _Tally:
+    """The sums that become a `Charge`."""
+
+    def __init__(self, state: State, nominal_Ah: Array) -> None:
+        self.nominal_Ah, self.peak_C = nominal_Ah, state.temperature_C.max(axis=0)
+        sums = np.zeros((4, len(self.peak_C)))
+        self.now_s, self.degree_s, self.degree_soc, self.rate_soc = sums
+        self.cv_start_s = self.now_s + np.inf
+        self.rows: list[Any] = []
+
+    def keep(self, state: State, circuit: tuple[Array, ...], current_A: Array) -> None:
+        voltage_V = circuit[0] + current_A * circuit[1] + state.pairs_V.sum(axis=0)
+        row = self.now_s, current_A, voltage_V, state.soc, state.temperature_C
+        self.rows.append(np.broadcast_arrays(*row, *state.pairs_V))
+
+    def add(self, before: State, after: State, current_A: Array, step_s: Array) -> None:
+        hottest_C, rate_C = after.temperature_C.max(axis=0), current_A / self.nominal_Ah
+        mean_C = (before.temperature_C.max(axis=0) + hottest_C) / 2
+        self.now_s, self.peak_C = (
+            self.now_s + step_s,
+            np.maximum(self.peak_C, hottest_C),
+        )
+        self.degree_s += step_s * mean_C
+        self.degree_soc += rate_C * step_s / 3600 * mean_C
+        self.rate_soc += rate_C**2 * step_s / 3600
+
+    def outcome(self, added_soc: Array) -> Charge:
+        names = (
+            "time_s",
+            "current_A",
+            "voltage_V",
+            "soc",
+            "temperature_C",
+            "v1_V",
+            "v2_V",
+        )
+        history = {}
+        if self.rows:
+            history = dict(zip(names, np.swapaxes(self.rows, 0, 1), strict=True))
+        return Charge(
+            self.now_s,
+            self.cv_start_s,
+            added_soc,
+            self.peak_C,
+            self.degree_s / self.now_s.clip(min=1e-9),
+            self.degree_soc / added_soc.clip(min=1e-9),
+            self.rate_soc / added_soc.clip(min=1e-9),
+            history,
+        )
+
+
+# %% tags=["method", "hide-input"]
+_LONGEST_S = 48 * 3600
+_NEAR_K = 0.02  # a step that is cut short at a switching temperature ends this near it
+
+
 def charge(
     cell: Cell,
     plan: Plan,
@@ -548,168 +639,66 @@ def charge(
     Any setting may be an array, with a value for each run.
     """
     require(step_s > 0, "the time step must be positive")
+    never = "the target cannot be reached"
     require(
         (cell.at(plan.target_soc)[0] < plan.limit_V) | (plan.end_C > 0),
-        "the target cannot be reached: its open-circuit voltage is not below"
-        f" {plan.limit_V} V",
+        f"{never}: its open-circuit voltage is not below {plan.limit_V} V",
     )
-    settings = [
-        getattr(each, field.name)
-        for each in (plan, cooling)
-        for field in fields(each)
-        if field.name != "rates_C"
-    ]
-    zero = np.zeros(
-        np.broadcast_shapes(
-            (1, 1),
-            *map(
-                np.shape,
-                [
-                    *settings,
-                    *plan.rates_C,
-                    cell.capacity_Ah,
-                    cell.resistance_times,
-                    getattr(charger, "gain", 0),
-                ],
-            ),
-        )
+    zero = _zeros(cell, plan, cooling, charger)
+    state = State(
+        zero + plan.start_soc, np.array([zero, zero]), zero + cooling.ambient_C
     )
-    state, nominal_Ah = (
-        State(zero + plan.start_soc, np.array([zero, zero]), zero + cooling.ambient_C),
-        np.mean(np.atleast_2d(cell.capacity_Ah), axis=0),
-    )
-    plan, end_A = (
-        replace(plan, limit_A=_sized(plan.limit_A, 4.0, nominal_Ah)),
-        plan.end_C * nominal_Ah,
-    )
+    nominal_Ah = np.mean(np.atleast_2d(cell.capacity_Ah), axis=0)
+    plan = replace(plan, limit_A=_sized(plan.limit_A, 4.0, nominal_Ah))
     if hasattr(charger, "gain"):
         charger.gain = _sized(charger.gain, 1.0, nominal_Ah)
-    now_s, degree_s, degree_soc, rate_soc = np.zeros((4, len(zero[0])))
-    peak_C, cv_start_s, pump, going, rows = (
-        state.temperature_C.max(axis=0),
-        now_s + np.inf,
-        now_s > 0,
-        now_s == 0,
-        [],
-    )
-    levels = [
-        plan.start_soc
-        + (plan.target_soc - plan.start_soc) * (n + 1) / len(plan.rates_C)
-        + 1e-9
-        for n in range(len(plan.rates_C))
-    ]
+    end_A, tally = plan.end_C * nominal_Ah, _Tally(state, nominal_Ah)
+    pump, going = tally.now_s > 0, tally.now_s == 0
     while going.any():
         require(
-            now_s < 48 * 3600,
-            "the target cannot be reached: the charge is still running after 48 hours",
+            tally.now_s < _LONGEST_S,
+            f"{never}: the charge is still running after 48 hours",
         )
-        circuit, hottest_C, soc = (
-            cell.at(state.soc),
-            state.temperature_C.max(axis=0),
-            state.soc.max(axis=0),
-        )
+        circuit, soc = cell.at(state.soc), state.soc.max(axis=0)
         wanted_A, room_A = (
             plan.wanted_A(soc, nominal_Ah),
             allowed_A(plan, state, circuit),
         )
-        pump = np.where(
-            pump, hottest_C > cooling.off_C + 0.02, hottest_C > cooling.on_C - 0.02
-        )
-        cv_start_s = np.where(
-            going & (room_A < 1.00005 * wanted_A),
-            np.minimum(cv_start_s, now_s),
-            cv_start_s,
-        )
+        switch_C = np.where(pump, cooling.off_C + _NEAR_K, cooling.on_C - _NEAR_K)
+        pump = state.temperature_C.max(axis=0) > switch_C
+        limited_s = np.where(going & (room_A < 1.00005 * wanted_A), tally.now_s, np.inf)
+        tally.cv_start_s = np.minimum(tally.cv_start_s, limited_s)
         if charger:
             current_A, done = charger(plan, state, circuit, wanted_A)
         else:
-            current_A, done = (
+            current_A, full = (
                 np.clip(room_A, 0, wanted_A),
-                (soc >= plan.target_soc - 1e-7)
-                | (plan.cc_only & np.isfinite(cv_start_s)),
+                soc >= plan.target_soc - 1e-7,
             )
-        going &= (
-            ~done
-            & ~((end_A > 0) & (room_A < 1.001 * end_A))
-            & (now_s < (stop_s or np.inf))
-        )
+            done = full | (plan.cc_only & np.isfinite(tally.cv_start_s))
+        tapered = (end_A > 0) & (room_A < 1.001 * end_A)
+        going &= ~done & ~tapered & (tally.now_s < (stop_s or np.inf))
         if keep:
-            voltage_V = circuit[0] + current_A * circuit[1] + state.pairs_V.sum(axis=0)
-            rows.append(
-                np.broadcast_arrays(
-                    now_s,
-                    current_A,
-                    voltage_V,
-                    state.soc,
-                    state.temperature_C,
-                    *state.pairs_V,
-                )
-            )
+            tally.keep(state, circuit, current_A)
         taken_s = going * step_s
-        if not charger:
-            ahead = advance(
-                cell, cooling, state, circuit, current_A, pump, taken_s
-            )  # a rough look at the step's end
-            shares = [share_to(soc, ahead.soc.max(axis=0), level) for level in levels]
+        if not charger:  # take a rough look at the step's end, and stop at any event
+            ahead = advance(cell, cooling, state, circuit, current_A, pump, taken_s)
+            share = _share_before_event(plan, cooling, pump, state, ahead)
             later_A = allowed_A(plan, ahead, cell.at(ahead.soc))
-            shares += [
-                share_to(-room_A, -later_A, -level_A) for level_A in (wanted_A, end_A)
-            ]
-            # Where the OCV is steep and R0 small, a whole step would overshoot, and the
-            # charge would stall.
-            shares.append(share_to(-room_A, -later_A, -0.5 * current_A))
-            shares.append(
-                share_to(
-                    hottest_C,
-                    ahead.temperature_C.max(axis=0),
-                    np.where(pump, np.inf, cooling.on_C).clip(max=1e9),
-                )
-            )
-            shares.append(
-                share_to(
-                    -hottest_C,
-                    -ahead.temperature_C.max(axis=0),
-                    np.where(pump, -cooling.off_C, 1e9),
-                )
-            )
-            half = np.min(shares, axis=0).clip(min=1e-4) / 2
-            middle = State(  # values from the middle of a step make long steps accurate
-                state.soc + half * (ahead.soc - state.soc),
-                state.pairs_V + half * (ahead.pairs_V - state.pairs_V),
-                zero,
-            )
-            taken_s, circuit = taken_s * 2 * half, cell.at(middle.soc)
+            # Without the last, a step would overshoot where the OCV is steep, and stall.
+            for level_A in (wanted_A, end_A, 0.5 * current_A):
+                share = np.minimum(share, share_to(-room_A, -later_A, -level_A))
+            share = share.clip(min=1e-4)
+            middle = _towards(state, ahead, share / 2)  # it makes long steps accurate
+            taken_s, circuit = taken_s * share, cell.at(middle.soc)
             current_A = np.clip(allowed_A(plan, middle, circuit), 0, wanted_A)
-        state = advance(cell, cooling, state, circuit, current_A, pump, taken_s)
-        now_s, peak_C = (
-            now_s + taken_s,
-            np.maximum(peak_C, state.temperature_C.max(axis=0)),
-        )
-        degree_s += taken_s * (hottest_C + state.temperature_C.max(axis=0)) / 2
-        degree_soc += (
-            current_A
-            / nominal_Ah
-            * taken_s
-            / 3600
-            * (hottest_C + state.temperature_C.max(axis=0))
-            / 2
-        )
-        rate_soc += (current_A / nominal_Ah) ** 2 * taken_s / 3600
-    added = state.soc.max(axis=0) - plan.start_soc
-    names = ["time_s", "current_A", "voltage_V", "soc", "temperature_C", "v1_V", "v2_V"]
-    history = dict(zip(names, np.swapaxes(rows, 0, 1), strict=True)) if keep else {}
-    return Charge(
-        now_s,
-        cv_start_s,
-        added,
-        peak_C,
-        degree_s / now_s.clip(min=1e-9),
-        degree_soc / added.clip(min=1e-9),
-        rate_soc / added.clip(min=1e-9),
-        history,
-    )
+        after = advance(cell, cooling, state, circuit, current_A, pump, taken_s)
+        tally.add(state, after, current_A, taken_s)
+        state = after
+    return tally.outcome(state.soc.max(axis=0) - plan.start_soc)
 
 
+# %% tags=["method", "hide-input"]
 def first_run(outcome: Charge) -> pd.DataFrame:
     """The history of the first cell of the first run."""
     return pd.DataFrame(
@@ -1111,6 +1100,7 @@ def stresses(outcome: Charge) -> Array:
     )
 
 
+# %% tags=["method"]
 def calibrate(
     cases: Charge, case3_loss: Setting = 0.25 / 300, cc_share: Setting = 0.66
 ) -> Array:
@@ -1493,6 +1483,7 @@ def random_protocols(
     )
 
 
+# %% tags=["method", "hide-input"]
 def thevenin_charge(
     cell: Cell,
     start_soc: float,
@@ -1520,8 +1511,6 @@ def thevenin_charge(
         "ce": 1.0,
         "gamma": 0.0,
         "mass": cell.mass_kg,
-    }
-    parameters |= {
         "isothermal": True,
         "Cp": 1000.0,
         "T_inf": 298.15,
@@ -1529,16 +1518,8 @@ def thevenin_charge(
         "A_therm": cell.area_m2,
         "M_hyst": lambda soc: 0.0,
     }
-    model = thevenin.Simulation(
-        parameters
-        | dict(
-            zip(
-                ["ocv", "R0", "R1", "R2", "C1", "C2"],
-                map(lookup, COLUMNS[1:]),
-                strict=True,
-            )
-        )
-    )
+    curves = zip(["ocv", "R0", "R1", "R2", "C1", "C2"], COLUMNS[1:], strict=True)
+    model = thevenin.Simulation(parameters | {k: lookup(name) for k, name in curves})
     parts: list[pd.DataFrame] = []
     now_s, soc, behind_r0_V = 0.0, start_soc, lookup("ocv_V")(start_soc)
     for level, rate_C in zip(
@@ -1550,27 +1531,15 @@ def thevenin_charge(
         while soc < level - 0.003:
             require(len(parts) < 50, "thevenin keeps switching between CC and CV")
             current, voltage = ("current_C", -rate_C), ("voltage_V", 4.2)
-            (mode, value), (other, limit) = (
-                (voltage, current) if limited else (current, voltage)
-            )
+            held, (other, limit) = (voltage, current) if limited else (current, voltage)
+            limits = "soc", level, other, limit * (1.02 if limited else 1)
             experiment = thevenin.Experiment(**solver)
-            experiment.add_step(
-                mode,
-                value,
-                (30000.0, 10.0),
-                limits=("soc", level, other, limit * (1.02 if limited else 1)),
-            )
+            experiment.add_step(*held, (30000.0, 10.0), limits=limits)
             found = model.run_step(experiment, 0).vars
-            parts.append(
-                pd.DataFrame(
-                    {name: found[name] for name in ("soc", "current_A", "voltage_V")}
-                ).assign(time_s=now_s + found["time_s"])
-            )
-            now_s, soc, limited = (
-                now_s + found["time_s"][-1],
-                found["soc"][-1],
-                not limited,
-            )
+            part = {name: found[name] for name in ("soc", "current_A", "voltage_V")}
+            parts.append(pd.DataFrame(part).assign(time_s=now_s + found["time_s"]))
+            now_s += found["time_s"][-1]
+            soc, limited = found["soc"][-1], not limited
             behind_r0_V = found["voltage_V"][-1] + found["eta0_V"][-1]
     return pd.concat(parts, ignore_index=True)
 
@@ -1805,6 +1774,8 @@ study.claim(
         f" and a plausible one {plausible_insulated:.0f} °C."
     ),
 )
+
+# %% tags=["remove-cell"]
 for number, text, printed in [
     (1, "Life when charging from 20% to 100%", "over 800 cycles, 250,000 km, 9 years"),
     (2, "Life when charging from 0% to 100%", "about 300 cycles, 120,000 km"),
@@ -1851,6 +1822,8 @@ study.claim(
     rerun=f"×{stop_gain:.2f}, by another model",
     note="The paper never simulates it. The sequel looks for it in measured cells.",
 )
+
+# %% tags=["remove-cell"]
 study.quote(
     table1_mohm=1000 * table1_ohm,
     least_mohm=table2_mohm.min(),

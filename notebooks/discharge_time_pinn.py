@@ -142,14 +142,10 @@ def discharges_of(
             subset=["capacity_Ah", "start_s", "end_s"]
         )
         for cycle in cycles[::every].itertuples():
-            rows = np.arange(
-                *np.searchsorted(
-                    step,
-                    np.array(
-                        [cycle.discharge_step, cycle.discharge_step + 1], step.dtype
-                    ),
-                )
+            span = np.array(
+                [cycle.discharge_step, cycle.discharge_step + 1], step.dtype
             )
+            rows = np.arange(*np.searchsorted(step, span))
             rows = rows[(time_s[rows] >= cycle.start_s) & (time_s[rows] <= cycle.end_s)]
             if len(rows) > 2:
                 elapsed_s = time_s[rows] - time_s[rows[0]]
@@ -163,6 +159,7 @@ def discharges_of(
     return found
 
 
+# %% tags=["method", "hide-input"]
 def durations_s(discharges: Sequence[Discharge]) -> Array:
     """A column, so that it broadcasts against (discharges, questions)."""
     return np.array([[each.duration_s] for each in discharges])
@@ -340,6 +337,7 @@ def energy(training: Sequence[Discharge], prior_s: float = 0.0) -> Predictor:
     return predict
 
 
+# %% tags=["method", "hide-input"]
 def boosted_trees(
     features: Array, wanted: Array, seed: int = 0, trees: int = 300
 ) -> XGBRegressor:
@@ -990,6 +988,7 @@ def new_networks(seeds: Sequence[int], circuit: Circuit, steps: Steps) -> Networ
     )
 
 
+# %% tags=["method", "hide-input"]
 @dataclass(frozen=True)
 class Recipe:
     imitate: bool  # start as a copy of the circuit
@@ -1039,6 +1038,7 @@ def clip_each(networks: Networks, most: float = 0.1) -> None:
         each *= most / size.clamp(min=most)
 
 
+# %% tags=["method", "hide-input"]
 def train(
     recipes: Sequence[Recipe], seed: int, circuit: Circuit, steps: Steps, epochs: int
 ) -> tuple[Networks, pd.DataFrame]:
@@ -1055,22 +1055,16 @@ def train(
     optimiser = torch.optim.Adam(networks.parameters(), lr=0.001, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 5 * epochs)
     best = {name: value.clone() for name, value in networks.state_dict().items()}
-    lowest, curve, rng = (
-        torch.full((len(recipes),), torch.inf),
-        {},
-        np.random.default_rng(seed),
-    )
+    lowest, curve = torch.full((len(recipes),), torch.inf), {}
+    watched = steps[:: max(1, len(steps.step_s) // 80)]
+    rng = np.random.default_rng(seed)
     for epoch in range(epochs + 1):
         if epoch % 4 == 0 or epoch == epochs:
             with torch.no_grad():
-                parts = losses(
-                    networks, circuit, steps[:: max(1, len(steps.step_s) // 80)]
-                )
-                better = (weights * parts).sum(dim=1) < lowest
-                lowest[better], curve[epoch] = (
-                    (weights * parts).sum(dim=1)[better],
-                    parts[:, 0].sqrt().numpy(),
-                )
+                parts = losses(networks, circuit, watched)
+                total = (weights * parts).sum(dim=1)
+                better = total < lowest
+                lowest[better], curve[epoch] = total[better], parts[:, 0].sqrt().numpy()
                 for name, value in networks.state_dict().items():
                     best[name][better] = value[better]
         # With 16 discharges or fewer, each of the five batches holds them all.
@@ -1329,15 +1323,12 @@ def stretches_of(steps: Steps, circuit: Circuit, length: int) -> Stretches:
         getattr(steps, field.name)[:, : count * length].reshape(-1, length)
         for field in fields(steps)
     ]
-    found = Stretches(
-        pieces[0],
-        pieces[1],
-        pieces[2],
-        path[:, : count * length : length].reshape(-1, 3),
-    )
+    starts = path[:, : count * length : length].reshape(-1, 3)
+    found = Stretches(pieces[0], pieces[1], pieces[2], starts)
     return cast(Stretches, found[found.step_s[:, 0] > 0])
 
 
+# %% tags=["method", "hide-input"]
 def run_fold(
     training: Sequence[Discharge],
     test: Sequence[Discharge],
@@ -1363,10 +1354,8 @@ def run_fold(
     steps = lessons_from or coarsen(spread_out(training, 80), tick_s, average)
     circuit = circuit or fit_circuit(steps, tick_s)
     networks, curve = train(list(recipes.values()), seed, circuit, steps, epochs)
-    sample, asking = (
-        spread_out(training, 1000),
-        partial(ask, tick_s=tick_s, average=average),
-    )
+    sample = spread_out(training, 1000)
+    asking = partial(ask, tick_s=tick_s, average=average)
     lessons = asking(sample, random_times_s(sample, 1000 if lessons_from else 4000))
     questions = [
         lessons,
@@ -1378,25 +1367,16 @@ def run_fold(
     # One pass of the solver serves all the networks, and all the questions.
     everything = coarsen([*sample, *test], tick_s, average)
     models: dict[str, Rates] = {
-        name: one_of(networks, k) for k, name in enumerate(recipes)
+        key: one_of(networks, k) for k, key in enumerate(recipes)
     }
     with torch.no_grad():
-        paths = dict(
-            zip(
-                recipes,
-                simulate(networks, circuit, everything, len(recipes)),
-                strict=True,
-            )
-        )
+        solved = simulate(networks, circuit, everything, len(recipes))
+    paths = dict(zip(recipes, solved, strict=True))
     if any(model == "circuit" for model, _ in methods.values()):
-        models["circuit"], paths["circuit"] = (
-            circuit.rates,
-            simulate(circuit.rates, circuit, everything)[0],
-        )
-    tested, most_steps = (
-        everything[len(sample) :],
-        max(150, int(2 * durations_s(sample).mean() / tick_s)),
-    )
+        models["circuit"] = circuit.rates
+        paths["circuit"] = simulate(circuit.rates, circuit, everything)[0]
+    tested, total_s = everything[len(sample) :], durations_s(sample)
+    most_steps = max(150, int(2 * total_s.mean() / tick_s))
 
     found: dict[str, Any] = {"curve": curve.set_axis(list(recipes), axis=1)}
     for method, (model, read_out) in methods.items():
@@ -1405,27 +1385,20 @@ def run_fold(
             replace(each, path=path[:, : each.steps.step_s.shape[1] + 1].numpy())
             for each, path in zip(questions, [own, own, held, held], strict=True)
         )
-        misses_V = (
-            circuit.voltage(held[:, 1:], tensor(tested.load_A)).numpy()
-            - tested.voltage_V
-        )
-        found[f"{method} voltage"] = np.sqrt(
-            np.average(misses_V**2, axis=1, weights=tested.step_s)
-        )
+        voltage_V = circuit.voltage(held[:, 1:], tensor(tested.load_A)).numpy()
+        squares = np.average((voltage_V - tested.voltage_V) ** 2, 1, tested.step_s)
+        found[f"{method} voltage"] = np.sqrt(squares)
         statistics = partial(summarise, models[model], circuit)
         if read_out == "run on":
             found[method] = run_to_empty(
                 models[model], circuit, asked, ends, tick_s, most_steps
             )
         elif read_out == "whole discharge":
-            forest = boosted_trees(statistics(ends), durations_s(sample), seed, trees)
-            found[method] = (ask_trees(forest, statistics(test_ends)) - at_s).clip(
-                min=0
-            )
+            forest = boosted_trees(statistics(ends), total_s, seed, trees)
+            found[method] = (ask_trees(forest, statistics(test_ends)) - at_s).clip(0)
         else:
-            forest = boosted_trees(
-                statistics(lessons), durations_s(sample) - lessons.at_s, seed, trees
-            )
+            left_s = total_s - lessons.at_s
+            forest = boosted_trees(statistics(lessons), left_s, seed, trees)
             found[method] = ask_trees(forest, statistics(asked))
             found[f"{method} importance"] = forest.feature_importances_
     return found
@@ -1815,6 +1788,7 @@ print(
 # |---|---|---|
 # | when in a discharge it asks | ten even stages | the table by stage shows it |
 # | how it split the cells | the data set's own split | the test cells include a later batch, which if anything raises our errors |
+# | how the cross-validation that chose $\lambda$ was run | its result, 0.1; we ran none of our own | the weights above show how the error moves with it |
 # | the units of the physics term | rates scaled to be near 1 | the same as another $\lambda$; see the weights above |
 # | how its listed inputs, the circuit's $Q$ and $\Delta t_k$, enter | the network's own state, and $\Delta t_k$ through the solver, as in its equation 3 | not tried otherwise |
 # | XGBoost's settings | 300 trees of depth 5, not tuned | the same for the pipeline and its baseline |
@@ -2078,6 +2052,8 @@ for bed, (rival, label, printed) in product(
         ),
         **against(bed, "energy" if fair else "previous_cycle"),
     )
+
+# %% tags=["remove-cell"]
 if study.comparable:
     ranges = {"cycles 1-20": "mae", "cycles 21-60": "mae", "cycles 61-100": "rmse"}
     study.claim(
@@ -2131,6 +2107,8 @@ study.claim(
         f" takes {network_s / 0.3:.0f} s; ours takes {circuit_s:.2f} s."
     ),
 )
+
+# %% tags=["remove-cell"]
 study.quote(
     **{f"{bed}_{method}": study.value(bed, "test", method) for bed, method in minutes}
 )
