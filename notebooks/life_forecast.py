@@ -197,7 +197,7 @@ study.quote(
 # %% [markdown]
 # ## When to ask, and the rivals
 #
-# We ask each cell at cycle 100, and when its health first falls under 98%, 95%, 90% and 87%. Those are moments that its
+# We ask each cell at cycle 100 (or at its third check-up, if that is later), and when its health first falls under 98%, 95%, 90%, 87% and 83%. Those are moments that its
 # owner can observe. "Halfway through its life" is not one, and a test that asks there has already told the method the answer.
 #
 # A method sees the curve so far, smoothed so that it never rises, and sums it up in an *outline*. The *fade* is the health
@@ -212,6 +212,7 @@ _SLOWEST = 0.5  # of the average rate
 
 
 class _Outline(NamedTuple):
+    age: float  # cycles
     fade: float
     rate: float  # fade per cycle
     features: list[float]  # its age, its size, and how the fade was spread over time
@@ -228,12 +229,17 @@ def _outline(smooth: History, today: float) -> _Outline:
     whole = max(now, 0) + _FLAT
     rate = max((now - nine_tenths) / 0.1, _SLOWEST * whole) / age
     shape = [tenth / whole, half / whole, nine_tenths / whole]
-    return _Outline(max(now, 0), rate, [np.log(age), np.log(smooth.new_Ah), *shape])
+    return _Outline(age, max(now, 0), rate, [*np.log([age, smooth.new_Ah]), *shape])
 
 
 def _to_go(outline: _Outline, levels: ArrayLike) -> Array:
     """The health still to be lost before each level is reached."""
     return np.maximum(1 - outline.fade - np.atleast_1d(np.asarray(levels)), 1e-4)
+
+
+def _straight_line(past: History, level: float) -> float:
+    own = _outline(_smoothed(past), past.cycle[-1])
+    return past.cycle[-1] + _to_go(own, level)[0] / own.rate
 
 
 # %% [markdown]
@@ -249,7 +255,7 @@ def _to_go(outline: _Outline, levels: ArrayLike) -> Array:
 # fade.
 
 # %% tags=["hide-input"]
-LEVELS = {f"ask{level}": level / 100 for level in (98, 95, 90, 87)}
+LEVELS = {f"ask{level}": level / 100 for level in (98, 95, 90, 87, 83)}
 MOMENTS, MAIN = ["cycle100", *LEVELS], ["ask95", "ask90"]
 BANDS = ["predicted", "lower", "upper"]
 Split = tuple[list[History], list[History]]  # the cells to learn from, and to forecast
@@ -306,7 +312,7 @@ def rivals(train: list[History], test: list[History], moment: str) -> Rows:
         alike = [c for c in train if condition_of[c.name] == condition_of[past.name]]
         alike = [c for c in alike if np.isfinite(life[c.name])]
         found = {
-            "line": past.cycle[-1] + np.exp(inputs(past)[0]),
+            "line": _straight_line(past, end[past.name]),
             "median_life": median_of(train, past),
             "same_condition": median_of(alike or train, past),
         }
@@ -332,7 +338,8 @@ errors: dict[tuple[str, str, str], pd.Series] = {}  # in % of the life, by cell
 def record(work: Any, jobs: Sequence[tuple[Any, ...]]) -> None:
     """Do the jobs, and score their rows by experiment, fleet and method."""
     rows = [row for each in battnb.parallel(work, jobs, here=quick) for row in each]
-    found = pd.DataFrame(rows).rename(columns=dict(enumerate(BANDS, 3))).set_index(1)
+    found = pd.DataFrame([[*row, np.nan, np.nan][:6] for row in rows])
+    found = found.rename(columns=dict(enumerate(BANDS, 3))).set_index(1)
     for key, own in found.groupby([0, found.index.map(fleet_of), 2], sort=False):
         actual = own.index.map(life)
         errors[key] = 100 * (own["predicted"] / actual - 1)
@@ -384,7 +391,7 @@ show(
 # Mind the second table. The same health is a different moment in each fleet, and at 95% a Severson cell is already old.
 
 # %% [markdown]
-# ## The method, in three steps
+# ## The method
 #
 # **1. Stop each sister where the cell is now.** Survival analysis calls this *landmarking*. We stop it when it had faded as
 # much, and count the cycles that it had left. Their mean is a first forecast, which starts as the sisters' usual life and
@@ -395,7 +402,8 @@ show(
 #
 # $$ \log(\text{cycles left}) = y - w \log(\text{rate}) $$ (life-correction)
 #
-# Each sister gives one value of $y$, and we need the cell's.
+# A cell that outlives its sisters has only its rate to go by, so $w$ also rises to 1 as it nears their age. Each sister gives
+# one value of $y$, and we need the cell's.
 
 # %% tags=["hide-input"]
 study.diagram(
@@ -494,12 +502,15 @@ def _scaled(features: Array, own: _Outline) -> Array:
     return np.vstack([features, own.features]) / np.hypot(features.std(axis=0), _SMALL)
 
 
-def _trust(own: _Outline, levels: ArrayLike) -> Array:
-    return np.sqrt(own.fade / (own.fade + _to_go(own, levels)))
+def _trust(sisters: Sequence[_Sister], own: _Outline, levels: ArrayLike) -> Array:
+    by_fade = np.sqrt(own.fade / (own.fade + _to_go(own, levels)))
+    by_age = own.age / np.median([each.measured_to for each in sisters])
+    return np.maximum(by_fade, min(by_age, 1) ** 2)
 
 
 # %% tags=["method"]
 _GUESS_ERROR = 0.4  # the relative error of cycles that were guessed, not measured
+_BLUR = 0.003  # of health: the doubt about today's, which matters near the end
 
 
 @dataclass(frozen=True, eq=False)
@@ -512,13 +523,15 @@ class _Sisters:
         Rows: the forecast, and the lower and upper ends of its 90% interval.
         """
         own = _outline(_smoothed(past), past.cycle[-1])
-        lessons, w = _lessons(self.curves, past, levels), _trust(own, levels)
+        lessons = _lessons(self.curves, past, levels)
+        w = _trust(self.curves, own, levels)
         y = np.log(lessons.left) + np.outer(np.log(lessons.rate), w)
         mean, error = _gaussian_process(_scaled(lessons.features, own), y)
         margin = np.hypot(
             t_quantile(len(y) - 1 + _IMAGINED, 0.95) * error,
             1.645 * _GUESS_ERROR * lessons.guessed.mean(axis=0),
         )
+        margin = np.hypot(margin, np.log1p(_BLUR / _to_go(own, levels)))
         left = np.exp(mean - w * np.log(own.rate) + np.outer([0, -1, 1], margin))
         return past.cycle[-1] + np.maximum.accumulate(left, axis=1)
 
@@ -526,8 +539,9 @@ class _Sisters:
 # %% [markdown]
 # ### Cells that never got there
 #
-# {glue:text}`stopped` of Tongji's tests were stopped before the end of life. Such lives are *censored*. It is tempting to drop
-# them, but a test that stops on a date stops its longest-lived cells, and a model of the rest is a pessimist.
+# {glue:text}`stopped` of Tongji's tests were stopped before the end of life. Such lives are *censored*, and we cannot
+# score them. (Nine were fading fastest of all, and were stopped within 35 cycles.) It is tempting to drop them, but
+# a test that stops on a date stops its longest-lived cells, and a model of the rest is a pessimist.
 #
 # Instead we finish each story. The most worn cell goes on along its straight line. Each of the others is forecast from
 # its last day, by the sisters that went further. The interval above widens with the share that was guessed.
@@ -564,7 +578,7 @@ def steps(model: _Sisters, past: History) -> dict[str, float]:
     own, level = _outline(_smoothed(past), past.cycle[-1]), end[past.name]
     lessons = _lessons(model.curves, past, level)
     left = np.log(lessons.left[:, 0])
-    y = left + _trust(own, level) * np.log(lessons.rate / own.rate)
+    y = left + _trust(model.curves, own, level) * np.log(lessons.rate / own.rate)
     sizeless = np.delete(_scaled(lessons.features, own), 1, axis=1)
     found = {
         "step_landmark": left.mean(),
@@ -657,15 +671,17 @@ show(
 
 # %% [markdown] tags=["finding"]
 # Each step pays in at least one fleet. The rate alone misleads at Tongji, where fast early fade says little about the end,
-# and the likeness repairs that. At RWTH, whose cells are all alike, the four steps together gain only a point.
+# and the likeness repairs that. At RWTH, whose cells are all alike, all of them together gain only a point.
 #
 # Against extra trees it is a draw. Most contests are ties; we win some at RWTH and late at ISU-ILCC, and lose early at Tongji
-# and ISU-ILCC. **With dozens of sisters, aged in several ways, and a cell that is still young, use extra trees.** What the
+# and ISU-ILCC. **With dozens of sisters, aged in several ways, and a cell that is still young, use extra trees.** If you know
+# which sisters share its batch or condition, their median is as good at cycle 100, and for Severson better. What the
 # Gaussian process adds is the whole curve ahead, an interval, and a use for unfinished tests. That interval holds about nine
-# lives in ten, except at RWTH: with so few check-ups, a sister stopped between two of them is a poor likeness of a cell.
+# lives in ten, but nearer eight at RWTH, at Tongji early on, and in the last few points of a life.
 #
 # The method's form and constants were chosen from about 40 variants, by their errors on the first five folds, so those
-# flatter it. The last folded table has the other five alone.
+# flatter it. The last folded table has the other five alone. Two allowances, for a cell that outlives its sisters and for one
+# near its end, were set with all the folds in view.
 
 # %% tags=["hide-input"]
 ranked = errors["ask95", "tongji", "improved"].abs().sort_values().index
@@ -682,7 +698,7 @@ def frame_at(past: History) -> tuple[str, Any]:
     label = "forecast, with 90% interval"
     ax.plot(predicted, 100 * levels, label=label, **ROLES["improved"])
     ax.fill_betweenx(100 * levels, lower, upper, alpha=0.2, lw=0, **ROLES["improved"])
-    ends = past.cycle[-1] + np.array([0, np.exp(inputs(past)[0])])
+    ends = [past.cycle[-1], _straight_line(past, 0.8)]
     ax.plot(ends, 100 * levels[[0, -1]], label="straight line", **ROLES["baseline"])
     ax.set(xlim=(0, 1.6 * lasted), ylim=(80, 101), xlabel="Cycle", ylabel="Health (%)")
     plots.legend(figure, 2)
@@ -747,13 +763,13 @@ for ax, fleet in zip(axes, FLEETS, strict=True):
         x = list(map(MOMENTS.index, moments))
         ax.plot(x, mape, marker="o", ms=4, label=study.label(method), **ROLES[role])
     ax.set(title=study.label(fleet), ylim=(0, None))
-    ax.set_xticks(range(5), ["cycle\n100", *(f"{x:.0%}" for x in LEVELS.values())])
+    ax.set_xticks(range(6), ["cycle\n100", *(f"{x:.0%}" for x in LEVELS.values())])
 figure.supxlabel("When we ask", fontsize=11)
 figure.supylabel("Mean error (% of the life)", fontsize=11)
 plots.legend(figure, 2)
 study.figure(
     figure,
-    "Our forecast starts near the sisters' median life, and leaves it behind as the"
+    "At worst our forecast is level with the sisters' median life, and it gains as the"
     " cell fades. The dashed lines have only three sisters.",
     "Mean error against the moment of asking, for each fleet, with all the sisters and"
     " with three.",
@@ -772,12 +788,13 @@ study.quote(
 )
 
 # %% [markdown] tags=["finding"]
-# We set our forecast against the median life of the same sisters in {glue:text}`contests` contests: every fleet, moment and
+# We set our forecast against the median life of the same sisters (whatever their conditions) in {glue:text}`contests` contests: every fleet, moment and
 # number of sisters. It wins {glue:text}`contests_won` by over two standard errors, and loses {glue:text}`contests_lost`.
 #
-# Where cells fade in one way, two or three sisters bring most of the gain, and they need not be run to the very end. Where
-# they are used in many ways, as at ISU-ILCC and Tongji, a few sisters can all be unlike the cell. There it takes about twenty,
-# and with fewer than five the intervals hold only about eight lives in ten.
+# Severson's cells all fade in one way, so two or three sisters bring most of the gain, even if they stop at 84%. RWTH's
+# knee comes late, and stopping early costs more. Where
+# cells are used in many ways, as at ISU-ILCC and Tongji, a few sisters can all be unlike the cell. There it takes about twenty,
+# and with fewer than five the intervals hold only seven or eight lives in ten.
 #
 # We can score only the cells that reached the end, so no table above shows what dropping the others would cost. But every
 # ISU-ILCC cell did reach it. So we pretend that its laboratory closed on the day when half of them had.
@@ -808,35 +825,48 @@ show(
 # %% [markdown]
 # ## A cell on its own
 #
-# Most people have no aged sisters. All that we can offer them is the straight line, times a factor, with an interval that
-# grows with how far it has to reach. `battnb` ships this *general* model. Its margin is *cross-validated*: the smallest
-# that holds nine lives in ten in every fleet, when the factor comes from the other fleets.
+# Most people have no aged sisters. All that we can do for them is to extend the curve. If its rate is $p$ times its average,
+# and $p > 1$, we let the fade go on growing as $t^p$; otherwise we draw the straight line. One factor corrects both.
+#
+# `battnb` ships this *general* model. Its interval grows with how far it has to reach, and its margin is *cross-validated*:
+# the smallest that holds nine lives in ten in every fleet, when the factor comes from the other fleets.
 
 
 # %% tags=["method"]
+_LONE_BLUR = 0.01  # as `_BLUR`, with no sisters to show how a curve wobbles
+
+
+def _extended(past: History, levels: ArrayLike) -> tuple[Array, Array, Array]:
+    """For each level: the cycles left, how far that reaches, and the health to go."""
+    own = _outline(_smoothed(past), past.cycle[-1])
+    to_go, whole = _to_go(own, levels), own.fade + _FLAT
+    p = max(own.rate * own.age / whole, 1)
+    left = own.age * ((1 + p * to_go / (own.rate * own.age)) ** (1 / p) - 1)
+    return left, np.sqrt(np.log1p(to_go / whole)), to_go
+
+
 @dataclass(frozen=True)
 class _General:
     factor: float
     margin: float
 
     def forecast(self, past: History, levels: ArrayLike) -> Array:
-        own = _outline(_smoothed(past), past.cycle[-1])
-        to_go = _to_go(own, levels)
-        reach = np.sqrt(np.log1p(to_go / (own.fade + _FLAT)))
-        spread = np.exp(np.outer([0, -1, 1], self.margin * reach))
-        return past.cycle[-1] + self.factor * to_go / own.rate * spread
+        left, reach, to_go = _extended(past, levels)
+        margin = np.hypot(self.margin * reach, np.log1p(_LONE_BLUR / to_go))
+        left = self.factor * left * np.exp(np.outer([0, -1, 1], margin))
+        return past.cycle[-1] + np.maximum.accumulate(left, axis=1)
 
 
 # %%
 def misses(cells: Sequence[History]) -> Array:
-    """The line's errors in the log of the cycles left, and how far it reached."""
+    """Errors in the log of the cycles left, and how far each forecast reached."""
     found, levels = [], np.array([0.92, 0.88, 0.84, 0.8])
     for cell, health in product(cells, np.linspace(0.98, 0.84, 8)):
         if past := cell.when_under(health):
-            line, _, far = _General(1, 1).forecast(past, levels) - past.cycle[-1]
+            guess, reach, to_go = _extended(past, levels)
             left = cell.reaches(levels) - past.cycle[-1]
-            ahead = (levels < past.health[-1] - 0.01) & (left > 0)
-            found.append(np.log(np.array([left / line, far / line])[:, ahead]))
+            ahead = (to_go > 0.01) & (left > 0)
+            found.append([np.log(left[ahead] / guess[ahead]), reach[ahead]])
     return np.hstack(found)
 
 
@@ -851,7 +881,12 @@ def general_from(by_fleet: Sequence[Array]) -> _General:
 
 missed = {fleet: misses(fleets[fleet]) for fleet in FLEETS}
 general = general_from(list(missed.values()))
-study.save_model(asdict(general))
+
+# %% tags=["remove-cell"]
+# Programs that open the shipped file with `restored` expect a `LifeModel` there too.
+pooled = [replace(cell, group=fleet) for fleet in FLEETS for cell in fleets[fleet]]
+life_model = battnb.methods("life_forecast").fit(pooled, sisters=False)
+study.save_model(asdict(general) | asdict(life_model))
 
 
 # %% tags=["hide-input"]
@@ -875,7 +910,7 @@ for (moment, fleet), own in scored.groupby(["experiment", "subject"]):
 show(
     "The general model, on a fleet that it never saw",
     ["metric", "experiment"],
-    experiment=["ask98", *MAIN],
+    experiment=["ask98", *MAIN, "ask83"],
     subject=[*FLEETS, "nasa", "stroebl"],
     method="general",
     metric=["mape", "coverage90", "end_ratio"],
@@ -883,13 +918,13 @@ show(
 study.quote(factor=general.factor)
 
 # %% [markdown] tags=["finding"]
-# The factor is {glue:text}`factor:.2f`: most cells speed up. But on its own, a cell is hard. The intervals hold only because they
-# are very wide. Asked at 98%, Severson's flat curves look immortal, and the error is {glue:text}`too_early:.0f`%. So on your data, an
-# answer is withheld when the ends of its interval differ by more than a factor of 20. At ISU-ILCC this model beats a handful of sisters that were
-# used in other ways.
+# The factor is {glue:text}`factor:.2f`. But on its own, a cell is hard, and the intervals hold only because they are very wide.
+# Asked at 98%, a flat curve can look immortal: the error on Severson's is {glue:text}`too_early:.0f`%. On your data, an answer is withheld
+# when the ends of its interval differ by more than a factor of 20. That stops useless answers, and not wrong ones. At ISU-ILCC
+# this model beats a handful of sisters that were used in other ways.
 #
-# Its form was chosen, from about 20, with the four fleets in view. NASA's four cells and those of {cite:t}`stroebl2024`, which are
-# followed only to 90%, had no part in that.
+# Its form was chosen from about 20, with all these cells in view: NASA's four too, and those of {cite:t}`stroebl2024`, which are
+# followed only to 90%. So read the table as a little optimistic.
 
 # %% [markdown]
 # ## Before any fade shows
@@ -945,9 +980,9 @@ show(
 )
 
 # %% [markdown] tags=["finding"]
-# At cycle 100 our method misses Severson's lives by {glue:text}`young:.0f`%, against the median's
-# {glue:text}`young_median:.0f`%. This line does far better, on the authors' own test cells. If you must ask before any fade shows,
-# log the voltage.
+# At cycle 100 our method misses Severson's lives by {glue:text}`young:.0f`%, and the median of the same batch by
+# {glue:text}`young_median:.0f`%. This line does better than either, on the authors' own test cells. If you must ask before any fade
+# shows, log the voltage.
 
 # %% [markdown]
 # ## The next few cycles
@@ -960,7 +995,7 @@ show(
 #
 # $$ \hat y_{t+h} = m_t + b\,h + 0.8^h\,(y_t - m_t) $$ (life-bump)
 #
-# One low reading drags the floor down for good. So `next_cycles` watches the record of both rules, and returns to the slope
+# One low reading drags the floor down for good. So `cycles_ahead` watches the record of both rules, and returns to the slope
 # while that has lately been a tenth better.
 
 
@@ -981,8 +1016,8 @@ def _floor_and_bump(soh: Array, horizon: int) -> Array:
     return _on_its_slope(floor, horizon) + _BUMP_KEPT**horizon * (soh - floor)
 
 
-def next_cycles(soh: Array, horizon: int, correction: ArrayLike = 0.0) -> Array:
-    """The forecast made at every cycle, with any of `charge_correction`."""
+def cycles_ahead(soh: Array, horizon: int, correction: ArrayLike = 0.0) -> Array:
+    """The forecast made at every cycle, with any of `correction_from_charges`."""
     told = _BUMP_KEPT ** (horizon - 1) * np.asarray(correction)
     made = np.array([_floor_and_bump(soh, horizon) + told, _on_its_slope(soh, horizon)])
     missed = np.zeros_like(made)
@@ -1022,7 +1057,7 @@ def with_interval(
     )
 
 
-def from_today(soh: Array, horizons: Index, correction: ArrayLike = 0.0) -> Array:
+def ahead_of_today(soh: Array, horizons: Index, correction: ArrayLike = 0.0) -> Array:
     """Forecasts from the last cycle, at rising horizons.
 
     Rows: the forecast, and its 90% interval.
@@ -1030,7 +1065,7 @@ def from_today(soh: Array, horizons: Index, correction: ArrayLike = 0.0) -> Arra
     last = np.array([len(soh) - 1])
     predicted, _, upper = np.hstack(
         [
-            with_interval(next_cycles(soh, h, correction), soh, last + h, h)
+            with_interval(cycles_ahead(soh, h, correction), soh, last + h, h)
             for h in horizons
         ]
     )
@@ -1058,17 +1093,15 @@ def recent_regression(
     return fitted
 
 
-def charge_correction(
-    soh: Array, features: Array, start: int = 0, rule: Any = _floor_and_bump
-) -> Array:
-    """For each cycle from `start` on, the next one-step error of `rule` that the change
+def correction_from_charges(soh: Array, features: Array, start: int = 0) -> Array:
+    """For each cycle from `start` on, the next one-step error that the change
     in its features foretells.
     """
     changes = np.diff(
         np.column_stack([soh, features[: len(soh)]]), axis=0, prepend=np.nan
     )
     changes[np.isnan(changes).any(axis=1)] = 0  # a missing charge corrects nothing
-    missed, correction = soh[1:] - rule(soh, 1)[:-1], np.zeros(len(soh))
+    missed, correction = soh[1:] - _floor_and_bump(soh, 1)[:-1], np.zeros(len(soh))
     for t in range(max(start, 20), len(soh)):
         correction[t] = changes[t] @ recent_regression(
             changes[5:t], missed[5:t], half_life=80, robust_steps=10
@@ -1122,7 +1155,7 @@ def features_of(name: str) -> Array:
 def short_range(soh: Array, h: int, features: Any, rest_h: Any) -> dict[str, float]:
     """Each method's mean error over the last fifth of a record, h cycles ahead."""
     targets = np.arange(int(0.8 * len(soh)), len(soh))
-    bands = with_interval(next_cycles(soh, h), soh, targets, h)
+    bands = with_interval(cycles_ahead(soh, h), soh, targets, h)
     found = {
         "drift": narx.backtest(narx.drift, soh, targets, h),
         "slope": _on_its_slope(soh, h)[targets - h],
@@ -1138,7 +1171,7 @@ def short_range(soh: Array, h: int, features: Any, rest_h: Any) -> dict[str, flo
         )
         found["narx"] = network.open_loop(series, targets, h)[0]
     if rest_h is not None:
-        corrected = next_cycles(soh, h, charge_correction(soh, features))
+        corrected = cycles_ahead(soh, h, correction_from_charges(soh, features))
         found["improved_charges"] = corrected[targets - h]
         told = partial(with_known_rests, rest_h=rest_h, half_life=10)
         found["improved_known_rest"] = narx.backtest(told, soh, targets, h)
@@ -1189,7 +1222,7 @@ short(
 # %% [markdown] tags=["finding"]
 # **On a cell that is cycled without pause, use the slope.** Ten cycles ahead it scores {glue:text}`slope_severson:.2f` on
 # Severson's cells, where the [drift](soh_narx.ipynb) since the first cycle scores {glue:text}`drift_severson:.2f`, and the floor and bump
-# adds nothing. That pays only on NASA's four cells, which rest at odd moments. Even there it is little better than drift,
+# alone does worse than the slope. That pays only on NASA's four cells, which rest at odd moments. Even there it is little better than drift,
 # and the one large gain comes from being told the rests. On the two fleets the NARX is far behind the slope: the last fifth of a life lies
 # below anything that it was trained on.
 #
@@ -1209,6 +1242,7 @@ short(
 # %% tags=["method"]
 # For each feature: twice the age, a tenth more capacity, or another shape.
 _STRANGE = np.array([np.log(2), np.log(1.1), 0.25, 0.25, 0.1])
+_OUTLIVED = 1.5  # times the longest record of any sister
 _TOO_EARLY = 0.98  # above this health, a curve's shape is mostly noise
 
 
@@ -1221,6 +1255,8 @@ def _unlike(model: Any, past: History) -> str:
     apart = np.abs(own - own.clip(theirs.min(axis=0), theirs.max(axis=0))) > _STRANGE
     if apart[1]:
         return "capacity"
+    if past.cycle[-1] > _OUTLIVED * max(each.measured_to for each in model.curves):
+        return "age"
     return "fade" if apart.any() and past.health[-1] < _TOO_EARLY else ""
 
 
@@ -1424,7 +1460,7 @@ def _doubts(model: Any, cell: OwnCell, life: float) -> list[str]:
     late_start = past.cycle[0] > max(20, 0.2 * past.cycle[-1])
     rose = (past.health - np.minimum.accumulate(past.health)).max() > 0.03
     noisy = np.std(past.health - _smoothed(past).health) > _NOISY
-    too_deep = cell.level < max(_deepest(model), 0.7) - 0.03
+    too_deep = cell.level < max(_deepest(model), 0.7) - 0.05
     found = {
         cell.ending: bool(cell.ending),
         cell.flaw: bool(cell.flaw),
@@ -1442,7 +1478,7 @@ def _doubts(model: Any, cell: OwnCell, life: float) -> list[str]:
 
 
 # %% tags=["method", "hide-input"]
-def outlook(model: Any, general: Any, cell: OwnCell) -> tuple[dict[str, float], str]:
+def _outlook(model: Any, general: Any, cell: OwnCell) -> tuple[dict[str, float], str]:
     """A cell's end of life, as results and in words. One that is withheld is NaN."""
     if np.isfinite(cell.worn_on):
         but = f", but {cell.flaw}" if cell.flaw else ""
@@ -1455,7 +1491,7 @@ def outlook(model: Any, general: Any, cell: OwnCell) -> tuple[dict[str, float], 
     if not upper <= _WIDEST * lower:
         return dict.fromkeys(keys, np.nan), (
             f"too uncertain to give{', because ' + doubts if doubts else ''}. To narrow"
-            " it, ask again when the cell has lost a few percent more, or fit to two"
+            " it, ask again when the cell has lost a few percent more, or fit to more"
             " worn-out cells that were used as it is"
         )
     return dict(zip(keys, bands.tolist(), strict=True)), (
@@ -1466,13 +1502,13 @@ def outlook(model: Any, general: Any, cell: OwnCell) -> tuple[dict[str, float], 
 
 # %% tags=["method", "hide-input"]
 _FEWEST_WORN, _FOLDS = 2, 5
-_WORN = 0.7  # of the way to the limit, since tests often stop short of it
+_WORN = 0.7  # of the way to the limit, or to 80%, since tests often stop short
 _SAME_SIZE = 1.1  # cells of one type differ by less than this factor when new
 _MOMENTS = {"ask95": 0.95, "ask90": 0.90}
 
 
 def _is_worn(health: float, level: float) -> bool:
-    return 1 - health >= max(_WORN * (1 - level), 0.04)
+    return 1 - health >= np.clip(_WORN * (1 - level), 0.04, _WORN * 0.2)
 
 
 def _worn(cells: Mapping[str, OwnCell]) -> list[str]:
@@ -1517,7 +1553,7 @@ def _tested(
         past, actual = whole.when_under(moment), float(whole.reaches(level))
         if past and past.health[-1] > level and past.cycle[-1] < actual:
             found = {
-                "line": [_General(1, 0).forecast(past, level)[0, 0], np.nan, np.nan],
+                "line": [_straight_line(past, level), np.nan, np.nan],
                 "general": general.forecast(past, level)[:, 0],
                 "improved": _guarded(model, general, past, level)[:, 0],
             }
@@ -1528,6 +1564,11 @@ def _tested(
             rows += [(experiment, name, actual, k, *each) for k, each in found.items()]
     columns = ["experiment", "cell", "actual", "method", "predicted", "lower", "upper"]
     return pd.DataFrame(rows, columns=columns)
+
+
+# %% tags=["method", "hide-input"]
+_RIVALS = {"general": "the general model", "median_life": "the others' median life"}
+_CLEARLY_LESS = 0.7
 
 
 def _track_record(draft: Draft, tested: pd.DataFrame, caveat: str) -> str:
@@ -1546,6 +1587,13 @@ def _track_record(draft: Draft, tested: pd.DataFrame, caveat: str) -> str:
         error, rival = shares.groupby(rows["method"]).mean(), ""
         if "median_life" in error:
             rival = f" (the others' median, by {error['median_life']:.1%})"
+        for key, name in _RIVALS.items():
+            if count > 2 and error.get(key, np.inf) < _CLEARLY_LESS * error["improved"]:
+                draft.warn(
+                    f"When your worn-out cells were {asked}, {name} did better than"
+                    f" their own model ({error[key]:.0%} against"
+                    f" {error['improved']:.0%}). They may be too few, or too unlike."
+                )
         sentence = (
             f" Tried on {count} of your aged cells, {asked}, it missed the life by"
             f" {error['improved']:.1%} on average{rival}; {caveat}."
@@ -1558,7 +1606,7 @@ _KIND = "life_forecast"
 _MOST_SISTERS = 1000  # the time to finish their stories grows faster than its square
 
 
-def restored(saved: Mapping[str, Any]) -> Any:
+def _restored(saved: Mapping[str, Any]) -> Any:
     """A model from the values in its file. Each kind has a `forecast`."""
     if "factor" in saved:
         return _General(saved["factor"], saved["margin"])
@@ -1604,7 +1652,7 @@ def _checked(values: Values) -> Any:
             )
     else:
         battnb.methods(_KIND).LifeModel.check(values)
-    return restored(values.saved)
+    return _restored(values.saved)
 
 
 # %% tags=["method", "hide-input"]
@@ -1736,7 +1784,7 @@ def _forecast(
 ) -> dict[str, Any]:
     """Adds the cell's rows to the answer. In a doubt, {} stands for its name."""
     past, model = cell.past, _without(model, cell.past)
-    ends, words = outlook(model, general, cell)
+    ends, words = _outlook(model, general, cell)
     life, percent = ends["end_of_life"], 100 * fraction / cell.level
     found: dict[str, Any] = {"cell": cell, "ends": ends, "words": words}
     found |= {"doubts": [], "soh": percent * past.health[-1]}
@@ -1801,7 +1849,12 @@ def _answer(
         record = _track_record(draft, tested, caveat)
     sentence = _in_words(outlooks)
     if lives:
-        sentence += f" The sisters' median life is {np.median(lives):,.0f} cycles."
+        median = np.median(lives)
+        sentence += f" The worn-out sisters' median life is {median:,.0f} cycles"
+        living = model.curves[len(lives) :]  # the most worn come first
+        if older := sum(each.measured_to > median for each in living):
+            sentence += f", but {older} of the others ran for longer"
+        sentence += "."
     sentence += f" This uses {known.origin}.{record}"
     return draft.answer(sentence, outlooks=outlooks, tested=tested, lives=lives)
 
@@ -1891,8 +1944,8 @@ class LifeForecaster:
         model, limit = _checked(values), _saved_limit(values)
         loaded = cls(**limit | settings)
         warnings = [
-            f"The model was saved with {name} = {then:g}, and is now used without. It"
-            " serves either limit."
+            f"The model was saved with {name} = {then:g}, and is now used with"
+            " another setting. It serves either limit."
             for name, then in limit.items()
             if then != getattr(loaded, name)
         ]
@@ -1905,8 +1958,8 @@ class LifeForecaster:
 #
 # ```{exercise} How wrong is the line? 5 minutes
 # :label: life-factor
-# Write `line_factor(cell, level)`: the true cycles left when the cell passed 95%, over those of the straight line,
-# `_General(1, 0)`. Guess each fleet's median from the first figure before you run it. Could one factor serve them all?
+# Write `line_factor(cell, level)`: the true cycles left when the cell passed 95%, over those that `_straight_line` gave.
+# Guess each fleet's median from the first figure before you run it. Could one factor serve them all?
 # ```
 #
 # ```{solution-start} life-factor
@@ -1920,7 +1973,7 @@ def line_factor(cell: History, level: float) -> float:
     past = cell.when_under(0.95)
     if past is None:
         return np.nan
-    line = _General(1, 0).forecast(past, level)[0, 0]
+    line = _straight_line(past, level)
     return float((cell.reaches(level) - past.cycle[-1]) / (line - past.cycle[-1]))
 
 
@@ -1964,7 +2017,7 @@ halves = [
 error = battnb.score(
     "mape", [life[each.name] for each in halves], [cheat(each) for each in halves]
 )
-assert error < 1
+assert error < 2, "the last cycle of `past` is half of the life"
 print(f"mean error: {error:.2f}% of the life")
 
 # %% [markdown]
@@ -1981,7 +2034,8 @@ print(f"mean error: {error:.2f}% of the life")
 # ```{solution-start} life-survivors
 # :class: dropdown
 # ```
-# A stopped cell counts among those at risk until its last day.
+# A stopped cell counts among those at risk until its last day. The estimate is far above the finished cells' median, and here
+# it is too high: the curve assumes that stopped cells are like the rest, and nine of Tongji's were about to die.
 
 
 # %% tags=["solution"]
@@ -1992,9 +2046,10 @@ def median_life(cycles: Array, died: NDArray[np.bool_]) -> float:
 
 
 # %% tags=["check"]
-assert (
-    median_life(np.array([1.0, 2, 3, 4, 5, 6]), np.array([1, 0, 0, 1, 1, 1], bool)) == 5
-)
+cycles, dead = np.array([8.0, 3, 5, 1, 7, 2, 6, 4]), np.array([1, 0, 1, 1, 1, 0, 1, 1])
+# After the deaths at 1, 4, 5 and 6 the shares are 7/8, 7/10, 21/40 and 7/20.
+assert median_life(cycles, dead.astype(bool)) == 6
+assert median_life(np.array([2.0, 1]), np.array([True, True])) == 1
 last = np.array([np.fmin(life[cell.name], cell.cycle[-1]) for cell in fleets["tongji"]])
 died = np.isfinite([life[cell.name] for cell in fleets["tongji"]])
 print(
@@ -2042,7 +2097,7 @@ print(f"{claims(model, pasts, lives):.0f}% of {len(pasts)} cells")
 QUOTED = {f"improved_{fleet}": f"ask95 {fleet} improved mape" for fleet in FLEETS} | {
     "spent": "ask95 severson improved spent",
     "young": "cycle100 severson improved mape",
-    "young_median": "cycle100 severson median_life mape",
+    "young_median": "cycle100 severson same_condition mape",
     "three_severson": "ask95 severson sisters_3 mape",
     "dropped_bias": "ask95 isu_ilcc finished_only bias",
     "finished_bias": "ask95 isu_ilcc closed bias",

@@ -150,7 +150,7 @@ from battnb.library import life_forecast as life
 
 soh = 100 * capacity_Ah / 2.0
 ahead = np.arange(1, 31)
-predicted, lower, upper = life.from_today(soh, ahead)
+predicted, lower, upper = life.ahead_of_today(soh, ahead)
 
 # %% tags=["hide-input"]
 later = 50 * known_Ah[120:150]

@@ -900,9 +900,9 @@ study.compare(
 from battnb.library import life_forecast as sequel
 
 for name in cells:
-    correction = sequel.charge_correction(soh[name], after[name])
+    correction = sequel.correction_from_charges(soh[name], after[name])
     for horizon in HORIZONS:
-        made = sequel.next_cycles(soh[name], horizon, correction)
+        made = sequel.cycles_ahead(soh[name], horizon, correction)
         predicted, *bounds = sequel.with_interval(made, soh[name], test[name], horizon)
         record(name, horizon, "improved", predicted, bounds)
 study.compare(

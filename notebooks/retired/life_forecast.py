@@ -21,10 +21,21 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import battnb
-from battnb.library.life_forecast import History, _guarded, _has_sisters, _unlike
+from battnb.library.life_forecast import (
+    History,
+    OwnCell,
+    _doubts,
+    _guarded,
+    _has_sisters,
+    _restored,
+    _unlike,
+    recent_regression,
+    with_interval,
+)
 from battnb.study.models import Values
 
 Array = NDArray[np.floating]
+Index = NDArray[np.int64]
 _LARGEST_EXPONENT = 30  # no fitted correction or margin comes near e to this power
 
 
@@ -455,3 +466,90 @@ def averaged(soh: Array, horizon: int) -> Array:
         ],
         axis=0,
     )
+
+
+# %% tags=["method"]
+def next_cycles(soh: Array, horizon: int, correction: ArrayLike = 0.0) -> Array:
+    """The forecast made at every cycle.
+
+    `correction` is what the last charge says of the next cycle.
+    """
+    drift = soh + horizon * (soh - soh[0]) / np.maximum(np.arange(len(soh)), 1)
+    candidates = np.array(
+        [
+            averaged(soh, horizon) + 0.7 ** (horizon - 1) * np.asarray(correction),
+            drift,
+            soh,
+        ]
+    )
+    missed = np.zeros_like(candidates)
+    missed[:, horizon:] = np.abs(candidates[:, :-horizon] - soh[horizon:])
+    lately = scipy.signal.lfilter([1], [1, -(0.5 ** (1 / 30))], missed) * [
+        [0.9],
+        [1],
+        [1],
+    ]
+    return candidates[lately.argmin(axis=0), np.arange(len(soh))]
+
+
+def from_today(soh: Array, horizons: Index, correction: ArrayLike = 0.0) -> Array:
+    """Forecasts from the last cycle, at rising horizons.
+
+    Rows: the forecast, and its 90% interval.
+    """
+    last = np.array([len(soh) - 1])
+    predicted, _, upper = np.hstack(
+        [
+            with_interval(next_cycles(soh, h, correction), soh, last + h, h)
+            for h in horizons
+        ]
+    )
+    # The record of a long horizon is older than that of a short one, and may not know
+    # of a knee.
+    margin = np.maximum.accumulate(upper - predicted)
+    return predicted + np.outer([0, -1, 1], margin)
+
+
+def charge_correction(soh: Array, features: Array, start: int = 0) -> Array:
+    """For each cycle from `start` on, the next one-step error that the change in its
+    features foretells.
+    """
+    changes = np.diff(
+        np.column_stack([soh, features[: len(soh)]]), axis=0, prepend=np.nan
+    )
+    changes[np.isnan(changes).any(axis=1)] = 0  # a missing charge corrects nothing
+    missed, correction = soh[1:] - averaged(soh, 1)[:-1], np.zeros(len(soh))
+    for t in range(max(start, 20), len(soh)):
+        correction[t] = changes[t] @ recent_regression(
+            changes[5:t], missed[5:t], half_life=80, robust_steps=10
+        )
+    return correction
+
+
+# %% tags=["method"]
+def outlook(model: Any, general: Any, cell: OwnCell) -> tuple[dict[str, float], str]:
+    """A cell's end of life, as results and in words."""
+    if np.isfinite(cell.worn_on):
+        words = f"already passed, on cycle {cell.worn_on:,.0f}"
+        return {"end_of_life": cell.worn_on}, (
+            f"{words}, but {cell.flaw}" if cell.flaw else words
+        )
+    life, lower, upper = np.maximum(
+        guarded(model, general, cell.past, cell.level)[:, 0], cell.today + 1
+    )
+    words = (
+        f"expected near cycle {life:,.0f} (90% interval {np.floor(lower):,.0f} to"
+        f" {np.ceil(upper + 1e-9):,.0f})"
+    )
+    if doubts := _doubts(model, cell, life):
+        words += f", but {', and '.join(doubts)}"
+    return {
+        "end_of_life": life,
+        "end_of_life_lower": lower,
+        "end_of_life_upper": upper,
+    }, words
+
+
+def restored(saved: Mapping[str, Any]) -> Any:
+    """A model from the values in its file. Each kind has a `forecast`."""
+    return LifeModel.of(saved) if "weights" in saved else _restored(saved)

@@ -35,7 +35,7 @@ def improved(past: Array, horizon: int, features: Array | None = None) -> float:
     correction = (
         0
         if features is None
-        else _sequel.charge_correction(past, features, len(past) - 1, averaged)[-1]
+        else _earlier.charge_correction(past, features, len(past) - 1)[-1]
     )
     return averaged(past, horizon)[-1] + 0.7 ** (horizon - 1) * correction
 

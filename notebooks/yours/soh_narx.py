@@ -92,7 +92,7 @@ for name in names:
     # half-lives of 30 cycles.
     start = int(train_fraction * len(soh)) - 200
     correction = (
-        sequel.charge_correction(soh, features, start) if features.size else 0.0
+        sequel.correction_from_charges(soh, features, start) if features.size else 0.0
     )
     cycles = cell.cycles["cycle"].to_numpy()[complete]
     histories[name] = (cycles, soh, narx.narx_series(soh, features), correction)
@@ -143,7 +143,7 @@ for (name, horizon), forecasts in zip(
         keep(method, predicted=narx.backtest(getattr(narx, method), soh, test, horizon))
     keep("slope", predicted=sequel._on_its_slope(soh, horizon)[test - horizon])
     keep("narx", predicted=forecasts)
-    made = sequel.next_cycles(soh, horizon, correction)
+    made = sequel.cycles_ahead(soh, horizon, correction)
     predicted, lower, upper = sequel.with_interval(made, soh, test, horizon)
     keep("improved", predicted=predicted, lower=lower, upper=upper)
 
@@ -167,7 +167,7 @@ study.compare(
 # ahead. The end of life comes from the sequel's general model.
 
 # %%
-general = sequel.restored(
+general = sequel._restored(
     models.read(models.shipped_path("life_forecast"), "life_forecast")
 )
 limit, lives = 100 * end_of_life_fraction, {}
@@ -180,7 +180,7 @@ for name, (cycles, soh, _, correction) in histories.items():
             f"The forecast for {name} stops {ahead[-1]} capacities ahead, at a third of"
             " its record's length."
         )
-    predicted, lower, upper = sequel.from_today(soh, ahead, correction)
+    predicted, lower, upper = sequel.ahead_of_today(soh, ahead, correction)
     # More than 1 if capacity is measured only now and then.
     per_step = np.median(np.diff(cycles))
     future = cycles[-1] + per_step * ahead
@@ -203,7 +203,7 @@ for name, (cycles, soh, _, correction) in histories.items():
     own = sequel.own_cell(
         name, cell.cycles, end_of_life_fraction * cell.cells["rated_Ah"][0]
     )
-    ends, lives[name] = sequel.outlook(general, general, own)
+    ends, lives[name] = sequel._outlook(general, general, own)
     for metric, value in ends.items():
         if np.isfinite(value):  # or else it is withheld
             study.note("forecast", name, "improved", metric, "cycle", value)

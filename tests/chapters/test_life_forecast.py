@@ -35,7 +35,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def general():
-    return life.restored(models.read(models.shipped_path("life_forecast"), "life_forecast"))
+    return life._restored(models.read(models.shipped_path("life_forecast"), "life_forecast"))
 
 
 def test_a_life_is_interpolated_and_a_dip_does_not_end_it():
@@ -55,7 +55,7 @@ def test_health_is_the_median_of_five_over_that_of_the_first_five():
 def test_sisters_teach_the_knee_and_the_intervals_hold(model):
     lives, cells = fleet(150, 1)
     bands = asked(model, cells)
-    line = asked(life._General(1, 0), cells)[0]
+    line = [life._straight_line(each.when_under(0.95), 0.8) for each in cells]
     assert battnb.score("mape", lives, bands[0]) < 5 < 30 < battnb.score("mape", lives, line)
     assert 82 < battnb.score("coverage90", lives, *bands) < 99
 
@@ -96,10 +96,17 @@ def test_guessed_endings_widen_the_interval():
     assert stopped[0] == pytest.approx(760, rel=0.05) and np.ptp(stopped) > 1.05 * np.ptp(whole)
 
 
-def test_the_straight_line_is_exact_on_a_line():
+def test_a_line_and_a_power_law_are_extended_as_they_began():
     cycle = np.arange(201.0)
-    line = life._General(1, 0).forecast(life.History("", "", cycle, 1 - cycle / 4000, 1), 0.8)
-    assert line.ravel() == pytest.approx([800] * 3)
+    line, bent = (life.History("", "", cycle, 1 - 0.1 * (cycle / 200) ** p, 1) for p in (1, 2))
+    assert life._straight_line(line, 0.8) == pytest.approx(400)
+    assert life._General(1, 0).forecast(line, 0.8)[0] == pytest.approx(400)
+    assert life._General(1, 0).forecast(bent, 0.8)[0] == pytest.approx(200 * 2**0.5, rel=0.03)
+
+
+def test_a_cell_that_outlives_its_sisters_goes_by_its_own_rate():
+    sisters, past = life._from_sisters([cell(each) for each in (900, 1000, 1100)]), cell(20_000, last=2000)
+    assert sisters.forecast(past, 0.8)[0] > 10_000 and life._unlike(sisters, past) == "age"
 
 
 def test_a_plateau_does_not_make_the_general_forecast_leap(general):
@@ -169,13 +176,13 @@ def test_a_stranger_is_named_and_gets_the_wider_interval(model, general):
 
 
 def test_a_flat_curve_gets_no_number_but_advice(general):
-    ends, words = life.outlook(general, general, life.own_cell("", capacities(5000, last=300), 1.6))
+    ends, words = life._outlook(general, general, life.own_cell("", capacities(5000, last=300), 1.6))
     assert np.isnan(list(ends.values())).all() and "too early" in words and "To narrow it" in words
 
 
 def test_noisy_readings_are_named(model, general):
     noisy = life.own_cell("", capacities(700, last=500, every=10, noise=0.008), 1.6)
-    assert "its readings scatter" in life.outlook(model, general, noisy)[1]
+    assert "its readings scatter" in life._outlook(model, general, noisy)[1]
 
 
 @pytest.mark.parametrize(
@@ -190,16 +197,16 @@ def test_noisy_readings_are_named(model, general):
 )
 def test_doubts_stand_beside_the_number(general, spoil, doubt):
     table = capacities(800, last=600, every=50)
-    assert ", but" not in life.outlook(general, general, life.own_cell("", table, 1.6))[1]
-    assert doubt in life.outlook(general, general, life.own_cell("", spoil(table), 1.6))[1]
+    assert ", but" not in life._outlook(general, general, life.own_cell("", table, 1.6))[1]
+    assert doubt in life._outlook(general, general, life.own_cell("", spoil(table), 1.6))[1]
 
 
 @pytest.mark.parametrize("every", [1, 50])
 def test_a_stray_reading_neither_ends_a_life_nor_moves_a_forecast(model, general, every):
     table = capacities(800, last=600, every=every)
-    clean = life.outlook(model, general, life.own_cell("", table, 1.6))[0]
+    clean = life._outlook(model, general, life.own_cell("", table, 1.6))[0]
     table.loc[len(table) // 3, "capacity_Ah"] = 1.2
-    assert life.outlook(model, general, life.own_cell("", table, 1.6))[0] == pytest.approx(clean, rel=0.03)
+    assert life._outlook(model, general, life.own_cell("", table, 1.6))[0] == pytest.approx(clean, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -208,7 +215,7 @@ def test_a_stray_reading_neither_ends_a_life_nor_moves_a_forecast(model, general
 def test_a_life_that_ends_by_one_leap_is_doubted(general, every, rows, factor):
     table = capacities(800, last=600, every=every)
     table.loc[rows, "capacity_Ah"] *= factor
-    words = life.outlook(general, general, life.own_cell("", table, 0.8 * table["capacity_Ah"][0]))[1]
+    words = life._outlook(general, general, life.own_cell("", table, 0.8 * table["capacity_Ah"][0]))[1]
     assert words.startswith("already passed") and "fell abruptly" in words
 
 
@@ -222,7 +229,7 @@ def test_a_saved_model_forecasts_as_it_did(model, tmp_path):
     models.write(life._plain(model), "life_forecast", "user", tmp_path / "model.json")
     cells = fleet(3, 2)[1]
     assert np.array_equal(
-        asked(life.restored(models.read(tmp_path, "life_forecast")), cells), asked(model, cells)
+        asked(life._restored(models.read(tmp_path, "life_forecast")), cells), asked(model, cells)
     )
 
 
@@ -239,15 +246,15 @@ def resting(cycles=90):
 
 def test_a_line_goes_on_and_a_bump_shrinks():
     line = 100 - 0.1 * np.arange(60)
-    assert life.next_cycles(line, 10)[1:50] == pytest.approx(line[11:])
-    assert life.next_cycles(np.array([80.0] * 20 + [84]), 2)[-1] == pytest.approx(80 + 4 * 0.8**2)
+    assert life.cycles_ahead(line, 10)[1:50] == pytest.approx(line[11:])
+    assert life.cycles_ahead(np.array([80.0] * 20 + [84]), 2)[-1] == pytest.approx(80 + 4 * 0.8**2)
 
 
 def test_after_one_low_reading_a_baseline_takes_over():
     soh = 100 - 0.01 * np.arange(200)
     soh[50] = 80
     assert abs(life._floor_and_bump(soh, 5)[150] - soh[155]) > 10
-    assert life.next_cycles(soh, 5)[150] == pytest.approx(soh[155])
+    assert life.cycles_ahead(soh, 5)[150] == pytest.approx(soh[155])
 
 
 def test_known_rests_predict_the_jump():
@@ -264,8 +271,8 @@ def test_recent_regression_favours_new_rows_and_its_robust_steps_the_median():
 def test_a_charge_that_foretells_the_next_cycle_improves_the_forecast():
     soh, _ = resting()
     blind, told = (
-        battnb.score("mae", soh[60:], life.next_cycles(soh, 1, correction)[59:-1])
-        for correction in (0, life.charge_correction(soh, np.roll(soh, -1)[:, None]))
+        battnb.score("mae", soh[60:], life.cycles_ahead(soh, 1, correction)[59:-1])
+        for correction in (0, life.correction_from_charges(soh, np.roll(soh, -1)[:, None]))
     )
     assert told < 0.75 * blind
 
@@ -273,13 +280,15 @@ def test_a_charge_that_foretells_the_next_cycle_improves_the_forecast():
 @pytest.mark.parametrize("horizon", [1, 10])
 def test_no_short_forecast_changes_when_later_cycles_do(horizon):
     def forecast(soh, features):
-        made = life.next_cycles(soh, horizon, life.charge_correction(soh, features))
+        made = life.cycles_ahead(soh, horizon, life.correction_from_charges(soh, features))
         return np.ravel(life.with_interval(made, soh, np.array([60 + horizon]), horizon))
 
     soh, _ = resting()
     features = soh[:, None] * 30 + np.random.default_rng(1).normal(0, 1, (90, 2))
     before = forecast(soh, features)
-    today = life.from_today(soh[:61], np.array([horizon]), life.charge_correction(soh[:61], features))
+    today = life.ahead_of_today(
+        soh[:61], np.array([horizon]), life.correction_from_charges(soh[:61], features)
+    )
     assert today.ravel() == pytest.approx(before)
     soh[61:] -= 9
     features[61:] *= 2

@@ -7,6 +7,7 @@ from sklearn.kernel_ridge import KernelRidge
 
 import battnb
 from battnb.library import _retired_life_forecast as retired
+from battnb.study import models
 
 life = battnb.methods("life_forecast")
 
@@ -63,3 +64,15 @@ def test_floor_and_bump_is_exact_on_its_own_model():
 def test_the_averaged_bump_is_the_mean_of_the_three_decays():
     found = life.averaged(np.array([80.0] * 20 + [84]), 5)[-1]
     assert found == pytest.approx(80 + 4 * (0.5**5 + 0.7**5 + 0.9**5) / 3)
+
+
+def test_the_shipped_file_still_holds_a_life_model_that_withholds_nothing():
+    general = life.restored(models.read(models.shipped_path("life_forecast"), "life_forecast"))
+    ends, words = life.outlook(general, general, life.own_cell("", capacities(5000, last=300), 1.6))
+    assert isinstance(general, life.LifeModel) and ends["end_of_life_lower"] == 301 and "too early" in words
+
+
+def test_the_short_forecast_gives_way_to_drift_after_a_low_reading():
+    soh = 100 - 0.01 * np.arange(200)
+    soh[50] = 80
+    assert life.from_today(soh[:151], np.array([5]))[0] == pytest.approx(soh[155])

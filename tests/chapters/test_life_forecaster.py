@@ -76,6 +76,16 @@ def test_two_sisters_make_a_model_and_their_median_stands_beside_it(stop, tmp_pa
         assert float(median) == pytest.approx(800, rel=0.02) and "only 2 worn-out cells" in str(answer)
 
 
+def test_survivors_are_named_beside_the_median():
+    cells = {f"c{life}": capacities(life, last=560) for life in (500, 510, 3000, 3100, 3200, 3300)}
+    assert "but 4 of the others ran for longer" in LifeForecaster().fit(cells).predict(AGED["young"]).sentence
+
+
+def test_sisters_that_reached_80_percent_serve_a_lower_limit():
+    cells = {f"c{life}": capacities(life, last=life) for life in (700, 800)}
+    assert not LifeForecaster(end_of_life_fraction=0.7).fit(cells).is_general
+
+
 def test_a_living_cell_is_not_its_own_sister():
     worn = {name: AGED[name] for name in ("c500", "c600")}
     among, apart = (LifeForecaster().fit(each) for each in (worn | {"young": AGED["young"]}, worn))
