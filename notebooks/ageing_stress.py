@@ -1,7 +1,8 @@
 # ---
 # jupyter:
 #   battnb:
-#     iterative: ["unseen_condition/*"]
+#     iterative: ["unseen_condition/*", "few_conditions/*"]
+#     trained: ["few_conditions/no_penalty"]
 #     data: [fleets, tongji]
 # ---
 
@@ -13,22 +14,26 @@
 # Here the models and the rules meet over six hundred.
 
 # %% [markdown] tags=["finding"]
-# **The answer.** Shallow cycles, low in the range of charge, is the advice that best survives. Charging slowly helped only
-# cells that had been charged too fast for their kind. Warmth harmed one kind and helped another. A published ageing model follows its own type of cell
-# to about 85% of its capacity, and then misses the collapse. And with {glue:text}`conditions` conditions measured, the life under a
-# new one is still {glue:text}`improved_mape:.0f`% out, on average.
+# **The answer.** No rule was shown to hold everywhere. Halving a deep cycle gave one type of cell {glue:text}`deep:.1f` times the life, but below
+# 40% depth there was no clear gain. Stopping at a lower charge helped in the one experiment that tried it. Charging slowly was worth anything from
+# nothing to several lives, and warmth did harm in one experiment and good in another. Each experiment had its own type of cell *and* its own range of charge, so we
+# cannot say which of the two makes the difference.
 #
-# **You will learn** to separate stresses by regression, to put an interval on each, and to read a Pareto front. **You need** least
+# A published ageing model follows its own type of cell to about 85% of its capacity, and then misses the collapse. And with
+# {glue:text}`many` conditions measured, our formula for the life under a new one is still {glue:text}`improved_mape:.0f`% out. A plain quadratic
+# is {glue:text}`rival_mape:.0f`% out, which is a tie.
+#
+# **You will learn** to separate stresses by regression, to put an interval on each, to tell a gain from a tie, and to read a Pareto front. **You need** least
 # squares, and the ageing models of the chapter on charging. **The run** takes {glue:text}`run_minutes:.1f` minutes on two cores.
 
 # %% tags=["parameters"]
-quick: bool = False  # fewer folds, trees and resamples
+quick: bool = False  # fewer folds and resamples
 simulated: bool = False  # use the stand-ins even where the measurements are present
 
 # %% tags=["method", "hide-input"]
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import combinations, product
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -36,6 +41,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import optimize, stats
 from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.preprocessing import PolynomialFeatures
 
 import battnb
 from battnb.library import cccv_lifetime as cccv
@@ -49,20 +55,16 @@ from battnb.study.plots import ROLES
 study = battnb.Study("ageing_stress", simulated)
 loaded = [study.load("fleets"), study.load("tongji")]
 cells = pd.concat([each.cells for each in loaded]).set_index("cell")
-cells = cells.astype(
-    dict.fromkeys(["fleet", "group", "condition", "lab", "batch"], object)
-)
-lives = {
-    name: rows.dropna(subset="capacity_Ah")
-    for each in loaded
-    for name, rows in each.cycles.groupby("cell", observed=True)
-}
-fleet = {name: rows.copy() for name, rows in cells.groupby("fleet")}
+cells = cells.astype(dict.fromkeys(["group", "condition", "lab", "batch"], object))
+fleet = {name: rows.copy() for name, rows in cells.groupby("fleet", observed=True)}
+cycles = pd.concat([each.cycles for each in loaded]).dropna(subset="capacity_Ah")
+lives = dict(list(cycles.groupby("cell", observed=True)))
 
 # %% [markdown]
 # ## Five experiments
 #
-# A *stress* is anything about a cell's use that may age it, and a *condition* is one setting of all the stresses. An experiment can only
+# A *stress* is anything about a cell's use that may age it, and a *condition* is one setting of all the stresses. One stress is the *window*, the
+# range of state of charge (SOC) that a cycle covers. It has a top and a *depth*: from 20% to 80% is 60% deep. An experiment can only
 # tell us about the stresses that it varied, and none varied them all.
 #
 # | Fleet | Cells | What was varied | What was not |
@@ -114,56 +116,25 @@ def calibrated_on_rwth(cycles: Array, case1_C: float | None) -> Array:
 
 
 # %% tags=["hide-input"]
-ages = np.arange(0.0, 1441, 16)
-rwth_soh = []
+ages, rwth_soh = np.arange(0.0, 1441, 16), []
 for name, new_Ah in fleet["rwth"]["rated_Ah"].items():
-    rows = lives[name]
-    first_Ah = (
-        rows["capacity_Ah"].iloc[0] if rows["age_cycles"].iloc[0] == 0 else new_Ah
-    )
-    rwth_soh.append(
-        np.interp(
-            ages,
-            rows["age_cycles"],
-            100 * rows["capacity_Ah"] / first_Ah,
-            np.nan,
-            np.nan,
-        )
-    )
+    age, capacity_Ah = lives[name][["age_cycles", "capacity_Ah"]].to_numpy().T
+    first_Ah = capacity_Ah[0] if age[0] == 0 else new_Ah
+    rwth_soh.append(np.interp(ages, age, 100 * capacity_Ah / first_Ah, np.nan, np.nan))
+mean_soh = np.nanmean(rwth_soh, axis=0)
 curves = {
     "schmalstieg": 100 * schmalstieg_on_rwth(ages),
     "calibrated": 100 * calibrated_on_rwth(ages, 47.5),
     "calibrated_cool": 100 * calibrated_on_rwth(ages, None),
 }
-mean_soh = np.nanmean(rwth_soh, axis=0)
 figure, ax = plots.panels(height_in=3.8)
-ax.plot(
-    ages,
-    np.transpose(rwth_soh),
-    lw=0.5,
-    alpha=0.35,
-    label="the cells",
-    **ROLES["measured"],
-)
-for (method, soh), role in zip(
-    curves.items(), ["rival", "paper", "variant"], strict=True
-):
-    ax.plot(ages, soh, lw=2.5, label=study.label(method), **ROLES[role])
-    study.record(
-        "whole_life",
-        "rwth",
-        method,
-        quantity="soh",
-        unit="% SOH",
-        x=ages,
-        actual=mean_soh,
-        predicted=soh,
-        metrics=["mae"],
-    )
-for (method, soh), age in product(
-    ({"cells": mean_soh} | curves).items(), (480, 960, 1440)
-):
-    study.note(f"cycle{age}", "rwth", method, "soh", "%", soh[ages == age])
+faint = {"lw": 0.5, "alpha": 0.35, **ROLES["measured"]}
+ax.plot(ages, np.transpose(rwth_soh), label="the cells", **faint)
+for method, role in zip(curves, ["rival", "paper", "variant"], strict=True):
+    ax.plot(ages, curves[method], lw=2.5, label=study.label(method), **ROLES[role])
+for method, soh in ({"cells": mean_soh} | curves).items():
+    for age in (480, 960, 1440):
+        study.note(f"cycle{age}", "rwth", method, "soh", "%", soh[ages == age])
 ax.set(xlabel="Cycles", ylabel="SOH (%)")
 plots.legend(figure, 2)
 study.figure(
@@ -173,17 +144,11 @@ study.figure(
     "State of health against cycles for the RWTH cells, and as three models"
     " predict it.",
 )
-study.compare(
-    "SOH (%): the cells' mean, and the models",
-    columns="experiment",
-    subject="rwth",
-    metric="soh",
-)
+study.compare("SOH (%): the cells' mean, and the models", columns="experiment")
 
 # %% [markdown] tags=["finding"]
-# At 960 cycles Schmalstieg says {glue:text}`model_960:.0f`%, and the cells have {glue:text}`cells_960:.0f`%. At 1,440 he says
-# {glue:text}`model_1440:.0f`%, and they have {glue:text}`cells_1440:.0f`%. Both of his terms slow down with age, so no choice of constants could
-# give him a *knee*. The chapter on charging ran this model down to 75%. It puts that at {glue:text}`model_to_75:,.0f` cycles, and these cells
+# Schmalstieg's model is close at 960 cycles, and far out at 1,440. Both of his terms slow down with age, so no choice of constants could
+# give him a *knee*, the bend at which the fade speeds up. The chapter on charging ran this model down to 75%. It puts that at {glue:text}`model_to_75:,.0f` cycles, and these cells
 # got there in {glue:text}`cells_to_75:,.0f`. We shall use it to 85%, and no further. Even there the curves only cross: before that, it ages the cells too fast.
 #
 # The fits to the charging paper do well before the knee, but that is luck: they come from three figures about another cell, and they miss the knee too.
@@ -206,10 +171,8 @@ def resampled(
 
     Row 0 is the fit, and the others are fits to redrawn conditions.
     """
-    design, wanted = (
-        np.column_stack([stresses, np.ones(len(stresses))]),
-        np.asarray(outcome, dtype=float),
-    )
+    design = np.column_stack([stresses, np.ones(len(stresses))])
+    wanted = np.asarray(outcome, dtype=float)
     cccv.require(
         np.isfinite(design).all() and np.isfinite(wanted).all(),
         "a stress or an outcome is missing",
@@ -247,37 +210,27 @@ isu["life_Ah"] = [
     reached(lives[name]["throughput_Ah"], lives[name]["capacity_Ah"] / new_Ah, 0.8)
     for name, new_Ah in isu["rated_Ah"].items()
 ]
-isu_slopes, gentle_slopes = (
-    resampled(np.log(rows[INPUTS]), np.log(rows["life_Ah"]), rows["group"], draws)
-    for rows in (isu, isu[isu["charge_C"] <= 2])
-)
 
+
+def _halving(rows: pd.DataFrame) -> pd.DataFrame:
+    """What halving each stress multiplies the life by."""
+    logs = np.log(rows[[*INPUTS, "life_Ah"]])
+    return 0.5 ** resampled(logs[INPUTS], logs["life_Ah"], rows["group"], draws)
+
+
+halved, gentle = _halving(isu), _halving(isu[isu["charge_C"] <= 2])
+deep, shallow = _halving(isu[isu["depth"] >= 0.4]), _halving(isu[isu["depth"] < 0.4])
 
 # %% tags=["hide-input"]
-def note_interval(
-    experiment: str,
-    subject: str,
-    method: str,
-    metric: str,
-    unit: str,
-    values: ArrayLike,
-) -> None:
-    for name, value in zip(
-        [metric, "low90", "high90"], with_interval(values), strict=True
-    ):
-        study.note(experiment, subject, method, name, unit, value)
-
-
+exponents, logs = -np.log2(halved.iloc[0]), np.log(isu[[*INPUTS, "life_Ah"]])
+effects = (logs[INPUTS] - logs[INPUTS].mean()) * exponents
+unexplained = logs["life_Ah"] - logs["life_Ah"].mean() - effects.sum(axis=1)
 figure, axes = plots.panels(1, 3, 2.8, sharey=True)
 for ax, stress in zip(axes, INPUTS, strict=True):
-    note_interval("costs", "isu_ilcc", stress, "exponent", "", isu_slopes[stress])
-    others = np.log(isu[INPUTS] / isu[INPUTS].median()).drop(columns=stress)
-    alone_Ah = isu["life_Ah"] / np.exp(others @ isu_slopes.iloc[0].drop(stress))
-    line = np.polynomial.Polynomial.fit(
-        np.log(isu[stress]), np.log(alone_Ah), 1
-    ).linspace(2)
+    line_Ah = np.exp(logs["life_Ah"].mean() + effects[stress])
+    alone_Ah = line_Ah * np.exp(unexplained)
     ax.loglog(isu[stress], alone_Ah, ".", ms=4, alpha=0.5, **ROLES["measured"])
-    ax.plot(*np.exp(line), **ROLES["rival"])
+    ax.plot(isu[stress], line_Ah, **ROLES["rival"])
     ax.set(xlabel=study.label(stress))
     plots.plain_log_ticks(ax.xaxis)
 axes[0].set(ylabel="Throughput to 80% (Ah)")
@@ -285,33 +238,40 @@ axes[0].set_xticks([0.05, 0.2, 1])
 plots.plain_log_ticks(axes[0].yaxis)
 study.figure(
     figure,
-    "ISU-ILCC. Depth and charging rate both shorten the life, and the straight lines"
-    " leave a great deal unexplained.",
+    "ISU-ILCC. Deep cycles and the fastest charges shorten the life, but neither"
+    " follows its straight line.",
     "Each ISU-ILCC cell's life against each stress, with the fitted effect of the other"
     " two taken out.",
 )
-study.compare(
-    "ISU-ILCC: the exponents",
-    columns="metric",
-    digits=2,
-    experiment="costs",
-    subject="isu_ilcc",
-)
 
-# %% [markdown]
-# Halving the depth gives {glue:text}`isu_depth:.2f` times the throughput, and halving the charging rate {glue:text}`isu_charge:.2f` times.
-# But one exponent hides a threshold: without the cells that were charged above 2C, that is only {glue:text}`gentle_charge:.2f` times.
+# %% [markdown] tags=["finding"]
+# Over all the cells, halving the depth gives {glue:text}`isu_depth:.2f` times the throughput, and halving the charging rate {glue:text}`isu_charge:.2f` times.
+# But one exponent hides a bend. Without the cells that were charged above 2C, halving the rate gives only {glue:text}`gentle_charge:.2f` times. Halving the
+# depth gives {glue:text}`deep:.2f` times among the cycles over 40% deep, and {glue:text}`shallow:.2f` times among the others. That last figure leans on
+# the lone condition at the far left. Without it we get {glue:text}`trimmed:.2f`, with an interval of {glue:text}`trimmed_low:.2f` to
+# {glue:text}`trimmed_high:.2f`, so a gain is neither shown nor ruled out. We drew both borders, 2C and 40%, after looking at these cells.
+#
 # Faster *discharging* seems to help. Be wary of that: a cell also ages with time, and a fast test packs more Ah into each week. Time is
 # *confounded* with the rates, which means that the experiment cannot tell them apart.
 #
-# Stroebl's cells add temperature, and the SOC at the top of each cycle. None of them wore out, so we compare their pace: the $k$ in
-# $\text{fade} = k \sqrt{\text{throughput}}$. A cell with twice the $k$ delivers a quarter of the Ah before it has faded as far.
+# Stroebl's cells add temperature, and the top of the window. None of them wore out, so we fit $\text{fade} = k \cdot \text{throughput}^p$ to each,
+# and read off the throughput at which it would have lost a tenth. For the gentlest conditions that lies far beyond the end of the test. All share one power $p$, the median of their own, which is {glue:text}`fade_power:.2f`.
 
 
 # %% tags=["method"]
-def fade_per_root_Ah(throughput_Ah: ArrayLike, capacity_Ah: ArrayLike) -> float:
-    root, capacities = np.sqrt(np.asarray(throughput_Ah)), np.asarray(capacity_Ah)
-    return float(root @ (1 - capacities / capacities[0]) / (root @ root))
+_LEAST_FADE = 1e-4  # noise can put a check-up above the start
+
+
+def _fade_power(throughput_Ah: Array, capacity_Ah: Array) -> float:
+    # The first check-up after the start has lost too little to take a logarithm of.
+    fade = np.maximum(1 - capacity_Ah[2:] / capacity_Ah[0], _LEAST_FADE)
+    return float(np.polyfit(np.log(throughput_Ah[2:]), np.log(fade), 1)[0])
+
+
+def _to_lose_a_tenth(throughput_Ah: Array, capacity_Ah: Array, power: float) -> float:
+    grown, fade = throughput_Ah**power, 1 - capacity_Ah / capacity_Ah[0]
+    k = grown @ fade / (grown @ grown)
+    return float((0.1 / k) ** (1 / power))
 
 
 def in_steps(conditions: pd.DataFrame) -> pd.DataFrame:
@@ -328,73 +288,44 @@ def in_steps(conditions: pd.DataFrame) -> pd.DataFrame:
 
 # %%
 stroebl = fleet["stroebl"]
-stroebl["k"] = [
-    fade_per_root_Ah(*lives[name][["throughput_Ah", "capacity_Ah"]].T.values)
-    for name in stroebl.index
+columns = ["throughput_Ah", "capacity_Ah"]
+check_ups = [lives[name][columns].to_numpy().T for name in stroebl.index]
+power = float(np.median([_fade_power(passed, left) for passed, left in check_ups]))
+stroebl["life_Ah"] = [
+    _to_lose_a_tenth(passed, left, power) for passed, left in check_ups
 ]
-stroebl_slopes = resampled(
-    in_steps(stroebl), np.log(stroebl["k"]), stroebl["group"], draws
-)
+steps, log_life = in_steps(stroebl), np.log(stroebl["life_Ah"])
+per_step = resampled(steps, log_life, stroebl["group"], draws)
 
 # %% tags=["hide-input"]
-for stress, slopes in stroebl_slopes.items():
-    note_interval(
-        "costs", "stroebl", stress, "faster_fade", "%", 100 * np.expm1(slopes)
-    )
-labs = pd.get_dummies(stroebl["lab"], drop_first=True, dtype=float)
+in_lab = None
 if (stroebl.groupby("lab")["temperature_C"].nunique() > 1).any():
-    within_labs = resampled(
-        in_steps(stroebl).join(labs), np.log(stroebl["k"]), stroebl["group"], draws
-    )
-    note_interval(
-        "costs",
-        "stroebl",
-        "warmer_in_lab",
-        "faster_fade",
-        "%",
-        100 * np.expm1(within_labs["warmer"]),
-    )
+    labs = pd.get_dummies(stroebl["lab"], drop_first=True, dtype=float)
+    slopes = resampled(steps.join(labs), log_life, stroebl["group"], draws)
+    in_lab = np.exp(-slopes["warmer"])
 
 figure, ax = plots.panels(height_in=3.6)
-temperatures = dict(
-    zip(
-        sorted(set(stroebl["temperature_C"])),
-        [plots.BLUE, plots.ORANGE, plots.RED],
-        strict=True,
-    )
-)
+colours = {23: plots.BLUE, 35: plots.ORANGE, 45: plots.RED}
 markers = dict(zip(sorted(set(stroebl["lab"])), "o^s", strict=True))
-for (temperature_C, lab), rows in stroebl.groupby(["temperature_C", "lab"]):
-    look = {
-        "color": temperatures[temperature_C],
-        "ms": 5,
-        "alpha": 0.8,
-        "label": f"{temperature_C:g} °C, lab {lab}",
-    }
-    ax.semilogy(100 * rows["soc_max"], 100 * rows["k"], markers[lab], **look)
-ax.set(xlabel="SOC at the top of each cycle (%)", ylabel="Fade (% per √Ah)")
+for (warm_C, lab), rows in stroebl.groupby(["temperature_C", "lab"]):
+    look = {"color": colours[warm_C], "ms": 5, "label": f"{warm_C:g} °C, lab {lab}"}
+    ax.semilogy(100 * rows["soc_max"], rows["life_Ah"] / 1000, markers[lab], **look)
+ax.set(xlabel="SOC at the top of each cycle (%)", ylabel="Life to 90% (1000 Ah)")
 plots.plain_log_ticks(ax.yaxis)
 plots.legend(figure, 3)
 study.figure(
     figure,
-    "Stroebl's cells fade faster the fuller and the warmer they are kept. One"
+    "Stroebl's cells last longer the emptier and the cooler they are kept. One"
     " laboratory ran nearly all the hot tests.",
-    "Each cell's fade per root Ah against its top state of charge, by temperature and"
-    " laboratory.",
-)
-study.compare(
-    "Stroebl: what each step adds to the fade",
-    columns="metric",
-    digits=2,
-    experiment="costs",
-    subject="stroebl",
+    "Each cell's fitted life against its top SOC, by temperature and laboratory.",
 )
 
-# %% [markdown]
-# The top SOC and the temperature matter most, and the rates, up to 1C for charging, hardly at all. Three things are confounded here.
+# %% [markdown] tags=["finding"]
+# The top SOC and the temperature matter most, and the charging rate, up to 1C, hardly at all. The table of advice, further down, has the
+# figures. Three things are confounded here.
 #
-# - **Temperature with the laboratory.** Three laboratories shared the work, and each kept mostly to its own temperatures. The last row gives
-#   each laboratory a constant of its own. The effect survives that, but weakly: it then rests mostly on one laboratory's step from 23 to 35 °C.
+# - **Temperature with the laboratory.** Three laboratories shared the work, and each kept mostly to its own temperatures. The effect survives if
+#   each laboratory gets a constant of its own, but it then rests mostly on one laboratory's step from 23 to 35 °C.
 # - **Depth with the top SOC.** No cycle went below 20%, so every deep cycle was also a high one.
 # - **Cycling with time.** The extract has no clock. Much of what heat and a high SOC cost may be ageing that a parked cell would suffer too.
 #
@@ -426,68 +357,49 @@ def mean_rate_C(policy: pd.Series) -> pd.Series:
 
 # %% tags=["hide-input"]
 tongji = fleet["tongji"]
-smooth = {
-    name: lives[name]["capacity_Ah"].rolling(5, 1, center=True).median()
-    for name in tongji.index
-}
-watched = pd.Series({name: lives[name]["age_cycles"].max() for name in tongji.index})
-tongji_ends = {
-    level: pd.Series(
-        {
-            name: reached(lives[name]["age_cycles"], Ah / Ah.iloc[0], level / 100)
-            for name, Ah in smooth.items()
-        }
-    )
-    for level in (90, 85, 80)
-}
-rng, tongji_medians = np.random.default_rng(0), {}
-shown: dict[str, dict[str, float]] = {}
+ends: dict[str, dict[str, float]] = {}
+medians, rng = {}, np.random.default_rng(0)
 figure, axes = plots.panels(1, 2, 3.4, sharey=True)
 looks = iter([plots.SKY, plots.GREY, plots.PINK, plots.BLUE, plots.ORANGE])
-for (temperature_C, rate_C), rows in tongji.groupby(["temperature_C", "charge_C"]):
-    condition, colour = f"{temperature_C:g} °C, {rate_C:g}C", next(looks)
-    for ax, name in product(axes[[temperature_C == 25, rate_C == 0.5]], rows.index):
-        soh = 100 * smooth[name] / smooth[name].iloc[0]
-        ax.plot(lives[name]["age_cycles"], soh, color=colour, lw=0.9, label=condition)
-    shown[condition] = {"cells": len(rows)}
-    for level, ends in tongji_ends.items():
-        seen, ended = (
-            ends.fillna(watched)[rows.index].to_numpy(),
-            ends[rows.index].notna().to_numpy(),
-        )
-        shown[condition][f"to {level}%"] = median_life(seen, ended)
-        if level == 85:
-            picks = [
-                np.arange(len(rows)),
-                *rng.integers(len(rows), size=(draws // 4, len(rows))),
-            ]
-            medians = np.array([median_life(seen[pick], ended[pick]) for pick in picks])
-            tongji_medians[temperature_C, rate_C] = np.nan_to_num(
-                medians, nan=seen.max()
-            )
-axes[0].set(
-    title="Three charging rates", xlabel="Cycles", ylabel="SOH (%)", ylim=(70, 102)
-)
-axes[1].set(title="Three temperatures", xlabel="Cycles")
+for (warm_C, rate_C), rows in tongji.groupby(["temperature_C", "charge_C"]):
+    condition, colour, found = f"{warm_C:g} °C, {rate_C:g}C", next(looks), []
+    for name in rows.index:
+        age = lives[name]["age_cycles"]
+        smooth_Ah = lives[name]["capacity_Ah"].rolling(5, 1, center=True).median()
+        soh = 100 * smooth_Ah / smooth_Ah.iloc[0]
+        found.append([age.max(), reached(age, soh, 90), reached(age, soh, 85)])
+        for ax in axes[[warm_C == 25, rate_C == 0.5]]:
+            ax.plot(age, soh, color=colour, lw=0.9, label=condition)
+    watched, *at_level = np.transpose(found)
+    ends[condition] = {"cells": len(rows)}
+    for level, end in zip((90, 85), at_level, strict=True):
+        seen, ended = np.fmin(end, watched), np.isfinite(end)
+        ends[condition][f"to {level}%"] = median_life(seen, ended)
+    # The lives to 85%, as they are and then redrawn.
+    picks = [
+        np.arange(len(rows)),
+        *rng.integers(len(rows), size=(draws // 4, len(rows))),
+    ]
+    redrawn = [median_life(seen[pick], ended[pick]) for pick in picks]
+    medians[warm_C, rate_C] = np.nan_to_num(redrawn, nan=seen.max())
+axes[0].set(title="Three charging rates", xlabel="Cycles", ylabel="SOH (%)")
+axes[1].set(title="Three temperatures", xlabel="Cycles", ylim=(70, 102))
 plots.legend(figure, 3)
 study.figure(
     figure,
     "Tongji's cells. A 1C charge ruins them in a few dozen cycles, and the cool ones,"
     " not the hot ones, meet an early knee.",
-    "State of health against cycles for the Tongji cells, by charging rate and by"
-    " temperature.",
+    "Tongji's state of health against cycles, by charging rate and by temperature.",
 )
 study.table(
-    pd.DataFrame.from_dict(shown, "index"),
-    "Tongji: median cycles to three levels of health; a dash where the tests ended"
-    " first",
+    pd.DataFrame.from_dict(ends, "index"),
+    "Tongji: median cycles to two levels of health",
 )
 
-severson = (
-    fleet["severson"]
-    .assign(rate_C=mean_rate_C(fleet["severson"]["condition"]))
-    .dropna(subset="rate_C")
-)
+# %% tags=["hide-input"]
+severson = fleet["severson"]
+severson["rate_C"] = mean_rate_C(severson["condition"])
+severson = severson.dropna(subset="rate_C")
 batches = pd.get_dummies(severson["batch"], drop_first=True, dtype=float)
 severson_slopes = resampled(
     np.log(severson[["rate_C"]]).join(batches),
@@ -495,12 +407,14 @@ severson_slopes = resampled(
     severson["batch"] + severson["condition"],
     draws,
 )["rate_C"]
-note_interval("costs", "severson", "charge_C", "exponent", "", severson_slopes)
 
 # %% [markdown] tags=["finding"]
 # The charging rate that Stroebl's cells ignore ruins Tongji's. And warmth, which costs Stroebl's cells so much, gives Tongji's about twice the life
-# to 85%, though it makes little difference down to 90%. A likely reason for both is *lithium plating*: if a charge is too fast for the temperature, lithium settles on the anode as metal.
-# Capacities alone cannot prove that. But they do show that a cost belongs to a type of cell, and that the stresses do not simply multiply.
+# to 85%, though it makes little difference down to 90%. A likely reason for both is *lithium plating*: if a charge is too fast for the temperature,
+# lithium settles on the anode as metal. Capacities alone cannot prove that.
+#
+# It is tempting to blame the type of cell. But **the type is confounded with the window**: Tongji's cells were charged to full every time, and
+# Stroebl's never beyond 80%. The same cell might behave in both ways. Whichever it is, a cost measured in one experiment need not carry over to another.
 #
 # Severson's cells were built for fast charging. Their batches differ twofold in life, so we compare policies only within a batch. Life then
 # goes as the mean rate to the power {glue:text}`severson_power:.1f`, which is far steeper than ISU-ILCC's. Most of the policies take the same ten
@@ -512,26 +426,21 @@ note_interval("costs", "severson", "charge_C", "exponent", "", severson_slopes)
 # ISU-ILCC's conditions in turn, with all its cells, and predict their throughput from the depth and the two rates alone.
 
 # %% tags=["hide-input"]
+folds = {
+    label: [("test" if place == held else "train", 1) for place in range(12)]
+    for label, held in [("first fold", 0), ("second fold", 1), ("last fold", 11)]
+}
 study.diagram(
-    diagrams.split(
-        {
-            label: [("test" if place == held else "train", 1) for place in range(12)]
-            for label, held in {
-                "first fold": 0,
-                "second fold": 1,
-                "last fold": 11,
-            }.items()
-        },
-        "Conditions, of about four cells each",
-    ),
+    diagrams.split(folds, "Conditions, of about four cells each"),
     "No cell is predicted from a sister that was used in the same way.",
     "Three of the folds, each with one condition held out.",
 )
 
 # %% [markdown]
-# The baselines are the median life, and the power law {eq}`stress-power`. *Extra trees* average many random decision trees, so they need no
-# formula, but they learn in steps. Our fourth model is smooth. It adds two kinds of damage for each Ah: one that grows with the hours that
-# an Ah takes, and one that is a power law. *Our method* is the mean of the last two, in logarithms.
+# ### The rivals
+#
+# What would a sceptic try in ten minutes? The power law {eq}`stress-power`, and a straight line in the three stresses. A *quadratic*, which adds their squares
+# and products, and so can bend. Or *extra trees*, which average many random decision trees and need no formula. Each predicts the logarithm of the life.
 
 # %% tags=["method"]
 # From conditions to the logarithm of the life.
@@ -539,303 +448,274 @@ Predictor = Callable[[pd.DataFrame], Array]
 
 
 def power_law(known: pd.DataFrame) -> Predictor:
-    slopes = np.linalg.lstsq(
-        np.log(known[INPUTS]).assign(c=1), np.log(known["life_Ah"])
-    )[0]
+    design = np.log(known[INPUTS]).assign(c=1)
+    slopes = np.linalg.lstsq(design, np.log(known["life_Ah"]))[0]
     return lambda asked: np.log(asked[INPUTS]).assign(c=1).to_numpy() @ slopes
 
 
-def extra_trees(known: pd.DataFrame, trees: int = 100, seed: int = 0) -> Predictor:
-    forest = ExtraTreesRegressor(trees, random_state=seed).fit(
-        known[INPUTS], np.log(known["life_Ah"])
+def _polynomial(known: pd.DataFrame, degree: int) -> Predictor:
+    terms, wanted = PolynomialFeatures(degree).fit_transform, np.log(known["life_Ah"])
+    slopes = np.linalg.lstsq(terms(known[INPUTS]), wanted)[0]
+    # A polynomial runs away between few conditions, so hold it to the lives seen.
+    return lambda asked: np.clip(
+        terms(asked[INPUTS]) @ slopes, min(wanted), max(wanted)
     )
+
+
+def extra_trees(known: pd.DataFrame, trees: int = 100, seed: int = 0) -> Predictor:
+    forest = ExtraTreesRegressor(trees, random_state=seed)
+    forest.fit(known[INPUTS], np.log(known["life_Ah"]))
     return lambda asked: forest.predict(asked[INPUTS])
 
 
-def two_damages(known: pd.DataFrame) -> Predictor:
+# %% [markdown]
+# ### Wear and overload
+#
+# The power law fails because one exponent must serve both the many cells that wore out slowly and the few that collapsed. So give it a partner. The
+# damage done by each Ah is the inverse of the life, and we let it be the sum of two kinds:
+#
+# $$ \frac{1}{\text{life}} = \underbrace{e^{p_0 + p_2 \text{depth}}}_{\text{wear}}
+#    + \underbrace{e^{p_1} \, \text{depth}^{p_3} \, (\text{charging rate})^{p_4} \, (\text{discharging rate})^{p_5}}_{\text{overload}} $$ (stress-damages)
+#
+# The overload is the power law again, but it is free to be steep, since the wear looks after the gentle conditions. With few conditions either term can grow
+# absurdly steep to fit just one of them. A *ridge penalty* prevents that: the fit pays a little for a large value of any of $p_2$ to $p_5$.
+
+# %% tags=["method"]
+_PENALTY = 0.1  # an exponent of 1 costs as much as missing one cell's life by a tenth
+
+
+def _wear_and_overload(known: pd.DataFrame, penalty: float = _PENALTY) -> Predictor:
+    inputs = known[INPUTS].to_numpy(float)
+    wanted = np.log(known["life_Ah"].to_numpy(float))
+    usual = np.median(wanted)  # so that a start from zeros suits cells of any size
+
     def log_life(p: Array, inputs: Array) -> Array:
-        depth, charge_C, discharge_C = inputs.T
-        by_time = p[0] + p[1] * depth + p[2] * np.log(1 / charge_C + 1 / discharge_C)
-        return -np.logaddexp(by_time, p[3] + np.log(inputs) @ p[4:])
+        wear, overload = p[0] + p[2] * inputs[:, 0], p[1] + np.log(inputs) @ p[3:]
+        return usual - np.logaddexp(wear, overload)
 
-    inputs, wanted = known[INPUTS].to_numpy(), np.log(known["life_Ah"].to_numpy())
-    # Taken out, so that one starting point suits cells of any size.
-    usual = np.median(wanted)
-    start = [-0.7, 1, 0, -4, 2, 5, 0]
-    fit = optimize.least_squares(
-        lambda p: usual + log_life(p, inputs) - wanted, start, loss="soft_l1"
-    )
-    return lambda asked: usual + log_life(fit.x, asked[INPUTS].to_numpy())
+    def misses(p: Array) -> Array:
+        return np.append(log_life(p, inputs) - wanted, penalty * p[2:])
 
-
-def improved(known: pd.DataFrame, trees: int = 100) -> Predictor:
-    stepped, smooth = extra_trees(known, trees), two_damages(known)
-    return lambda asked: (stepped(asked) + smooth(asked)) / 2
+    fitted = optimize.least_squares(misses, np.zeros(6)).x
+    return lambda asked: log_life(fitted, asked[INPUTS].to_numpy(float))
 
 
 # %% [markdown]
-# For an interval, we repeat the game inside the training conditions, in five folds, and see how far nine errors in ten reach.
-
+# For an interval, we repeat the game inside the known conditions, and see how far nine errors in ten reach. This is a *cross-validated* interval.
+# It comes with no guarantee, so we shall count how often it holds.
 
 # %% tags=["method"]
-def forecast(
-    known: pd.DataFrame, asked: pd.DataFrame, trees: int = 100
-) -> pd.DataFrame:
-    """The life in Ah, its 90% interval, and whether a stress lies `outside` the known
-    range.
-    """
+_FOLDS = 5
+_FEWEST_CONDITIONS = 10  # leaves each fold eight conditions for the six constants
+
+
+def life_under(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
+    """Life in Ah, its 90% interval, and whether a stress is `outside` those known."""
     for table, needed in ((known, [*INPUTS, "life_Ah"]), (asked, INPUTS)):
-        for name in needed:
-            valid = (
-                name in table and (np.isfinite(table[name]) & (table[name] > 0)).all()
-            )
+        for name, column in table.reindex(columns=needed).items():
+            numeric = pd.api.types.is_numeric_dtype(column)
+            valid = numeric and (np.isfinite(column) & (column > 0)).all()
             cccv.require(valid, f"every row needs a positive {name}")
     cccv.require(
-        "group" in known and known["group"].nunique() >= 10,
-        "ten conditions are needed, named in `group`",
+        "group" in known and known["group"].nunique() >= _FEWEST_CONDITIONS,
+        f"{_FEWEST_CONDITIONS} conditions are needed, named in `group`",
     )
-    fold = pd.factorize(known["group"])[0] % 5
-    errors = [
-        np.log(known["life_Ah"][fold == each])
-        - improved(known[fold != each], trees // 3)(known[fold == each])
-        for each in range(5)
-    ]
-    ends = np.quantile(np.concatenate(errors), [0.05, 0.95])
-    life_Ah = np.exp(improved(known, trees)(asked)[:, None] + [0, *ends])
-    outside = (asked[INPUTS] < known[INPUTS].min()) | (
-        asked[INPUTS] > known[INPUTS].max()
-    )
-    return pd.DataFrame(life_Ah, asked.index, ["predicted", "lower", "upper"]).assign(
-        outside=outside.any(axis=1)
-    )
+    fold = pd.factorize(known["group"])[0] % _FOLDS
+    errors = np.log(known["life_Ah"].to_numpy(float))
+    for each in range(_FOLDS):
+        held = fold == each
+        errors[held] -= _wear_and_overload(known[~held])(known[held])
+    ends = np.quantile(errors, [0.05, 0.95])
+    life_Ah = np.exp(_wear_and_overload(known)(asked)[:, None] + [0, *ends])
+    found = pd.DataFrame(life_Ah, asked.index, ["predicted", "lower", "upper"])
+    lowest, highest = known[INPUTS].min(), known[INPUTS].max()
+    outside = (asked[INPUTS] < lowest) | (asked[INPUTS] > highest)
+    return found.assign(outside=outside.any(axis=1))
 
 
-def contest(known: pd.DataFrame, asked: pd.DataFrame, trees: int) -> pd.DataFrame:
-    return forecast(known, asked, trees).assign(
-        median=known["life_Ah"].median(),
-        power_law=np.exp(power_law(known)(asked)),
-        extra_trees=np.exp(extra_trees(known, trees)(asked)),
-        two_damages=np.exp(two_damages(known)(asked)),
-    )
+# %% [markdown]
+# Few laboratories can afford so many conditions. So in a second test every method knows only ten, drawn at random, and predicts all the others. We
+# repeat that for 20 draws. The table's last three rows build our method: the power law, then the wear, then the penalty.
 
-
-# %%
-number = pd.factorize(isu["group"])[0]
-fold = number % 4 if quick else number
-jobs = [
-    (isu[fold != each], isu[fold == each], 30 if quick else 100)
-    for each in np.unique(fold)
-]
-guessed = (
-    pd.concat(battnb.parallel(contest, jobs, quick))
-    .loc[isu.index]
-    .rename(columns={"predicted": "improved"})
-)
 
 # %% tags=["hide-input"]
-METHODS = ["median", "power_law", "extra_trees", "two_damages", "improved"]
-guessed["sisters"] = np.exp(
-    np.log(isu["life_Ah"])
-    .groupby(isu["group"])
-    .transform(lambda logs: (logs.sum() - logs) / (len(logs) - 1))
-)
-PARTS = {
-    "isu_ilcc": number >= 0,
-    "isu_ilcc_explored": number % 2 == 0,
-    "isu_ilcc_untouched": number % 2 == 1,
+def _contest(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
+    found = life_under(known, asked).rename(columns={"predicted": "improved"})
+    return found.assign(
+        median=known["life_Ah"].median(),
+        extra_trees=np.exp(extra_trees(known)(asked)),
+        line=np.exp(_polynomial(known, 1)(asked)),
+        quadratic=np.exp(_polynomial(known, 2)(asked)),
+        power_law=np.exp(power_law(known)(asked)),
+        no_penalty=np.exp(_wear_and_overload(known, penalty=0)(asked)),
+    ).join(asked[["group", "charge_C", "life_Ah"]])
+
+
+number, groups = pd.factorize(isu["group"])
+fold, rng = number % 4 if quick else number, np.random.default_rng(0)
+drawn = [
+    rng.choice(len(groups), _FEWEST_CONDITIONS, replace=False)
+    for _ in range(3 if quick else 20)
+]
+is_known = {
+    "unseen_condition": [fold != each for each in np.unique(fold)],
+    "few_conditions": [np.isin(number, each) for each in drawn],
 }
-for (subject, part), method in product(PARTS.items(), [*METHODS, "sisters"]):
-    ends = (
-        guessed.loc[part, ["lower", "upper"]].to_dict("series")
-        if method == "improved"
-        else {}
-    )
-    study.record(
-        "unseen_condition",
-        subject,
-        method,
-        quantity="life",
-        unit="Ah",
-        x=np.flatnonzero(part),
-        actual=isu["life_Ah"][part],
-        predicted=guessed[method][part],
-        metrics=["mape"],
-        **ends,
-    )
-study.compare(
-    "Mean error (% of the life) under a held-out condition",
-    experiment="unseen_condition",
-    metric="mape",
-)
+guessed = {}
+for test, masks in is_known.items():
+    jobs = [(isu[known], isu[~known]) for known in masks]
+    guessed[test] = pd.concat(battnb.parallel(_contest, jobs, quick))
 
-errors = 100 * guessed[METHODS].div(isu["life_Ah"], axis=0).sub(1).abs()
-by_condition = (errors["extra_trees"] - errors["improved"]).groupby(isu["group"]).mean()
-inside = isu["life_Ah"].between(guessed["lower"], guessed["upper"])
-depths = pd.cut(
-    isu["depth"], [0, 0.4, 0.8, 1], labels=["under 40% deep", "40% to 80%", "over 80%"]
-)
-split = (
-    errors[["power_law", "extra_trees", "improved"]]
-    .assign(coverage90=100 * inside)
-    .groupby(depths, observed=True)
-)
+# %% tags=["hide-input"]
+RIVALS = ["median", "extra_trees", "line", "quadratic", "power_law"]
+METHODS, shown = [*RIVALS, "no_penalty", "improved"], {}
+for test, found in guessed.items():
+    for method in METHODS:
+        study.record(
+            test,
+            "isu_ilcc",
+            method,
+            quantity="life",
+            unit="Ah",
+            x=np.arange(len(found)),
+            actual=found["life_Ah"],
+            predicted=found[method],
+            metrics=["mape"],
+            **(found[["lower", "upper"]] if method == "improved" else {}),
+        )
+    shares = found[METHODS].div(found["life_Ah"], axis=0)
+    errors = 100 * (shares - 1).abs()
+    by_condition = errors.groupby(found["group"]).mean()
+    gains = by_condition.rsub(by_condition[errors[RIVALS].mean().idxmin()], axis=0)
+    gain, gain_error = gains.mean(), gains.sem()
+    for metric, values in {"gain": gain, "gain_error": gain_error}.items():
+        study.note(test, "isu_ilcc", "improved", metric, "points", values["improved"])
+    worst = np.maximum(shares.max(), 1 / shares.min().clip(1e-9))
+    name = study.label(test)
+    shown[name, "error (%)"] = errors.mean()
+    in_words = gain.combine(gain_error, "{:.1f} ± {:.1f}".format)
+    shown[name, "gain"] = in_words.mask(gain_error == 0, "best rival")
+    shown[name, "worst"] = worst.map("×{:.0f}".format).mask(worst > 1e3, "over ×1,000")
 study.table(
-    split.mean().rename(columns=study.label).rename_axis(None),
-    "The same errors (%) by depth, and our intervals",
-    folded=True,
+    pd.DataFrame(shown).rename(index=study.label),
+    "Mean error under a new condition; the gain in points over the best rival, ± its"
+    " standard error over conditions; and the factor of the worst miss, either way",
 )
 
-figure, (left, right) = plots.panels(1, 2, 3.4)
-left.loglog(
-    isu["life_Ah"], guessed["improved"], ".", ms=5, alpha=0.7, **ROLES["improved"]
-)
-left.axline((100, 100), (1000, 1000), lw=1, **ROLES["measured"])
-left.set(xlabel="Measured life (Ah)", ylabel="Predicted life (Ah)")
-grid = pd.DataFrame(
-    product(
-        np.linspace(isu["depth"].min(), 1, 50),
-        np.linspace(0.5, 3, 50),
-        [isu["discharge_C"].median()],
-    ),
-    columns=INPUTS,
-)
-learned_Ah = np.exp(improved(isu)(grid)).reshape(50, 50).T
-filled = right.contourf(
-    100 * grid["depth"].unique(), grid["charge_C"].unique(), learned_Ah, 10
-)
-right.plot(100 * isu["depth"], isu["charge_C"], ".", ms=3, color="white")
-right.set(xlabel="Depth (%)", ylabel="Charging rate (C)")
-figure.colorbar(filled, label="Life (Ah)")
-for axis in (left.xaxis, left.yaxis):
+# %% [markdown] tags=["finding"]
+# A gain of less than two standard errors is a tie, and **our method ties with the best rival in both tests**. With dozens of conditions the quadratic
+# will serve you as well, and with ten the straight line, and both are plain least squares. We recommend our formula only because it spares you that
+# choice. It is smaller than the quadratic, with six constants to its ten, and does not fail as that does when conditions are few.
+#
+# Of its two added parts, the wear is what lowers the error, though a few harsh conditions give much of that gain. The penalty gains nothing on average, and with ten conditions it costs a little. It is there for the worst miss: without it,
+# some predicted lives are next to nothing. A mean error in per cent hides that, since no underestimate can count for more than 100%.
+#
+# **These cells shaped the method,** so expect somewhat larger errors on yours. We picked the formula from about a dozen on half of the conditions. We
+# then pruned it, and picked the penalty from three values, by its scores on all of them and on Stroebl's cells. The rivals were picked by their scores too.
+
+# %% tags=["hide-input"]
+held = guessed["unseen_condition"]
+figure, axes = plots.panels(1, 2, 3.4, sharex=True, sharey=True)
+for ax, method, role in zip(
+    axes, ["quadratic", "improved"], ["rival", "improved"], strict=True
+):
+    ax.loglog(held["life_Ah"], held[method], ".", ms=5, alpha=0.7, **ROLES[role])
+    ax.axline((100, 100), (1000, 1000), lw=1, **ROLES["measured"])
+    ax.set(title=study.label(method), xlabel="Measured life (Ah)")
+axes[0].set(ylabel="Predicted life (Ah)")
+for axis in (axes[0].xaxis, axes[0].yaxis):
     plots.plain_log_ticks(axis)
     axis.set_ticks([30, 100, 300, 1000])
 study.figure(
     figure,
-    "Left: each cell, predicted without its condition. Right: what the model learned,"
-    " at the median discharging rate, with a dot for each cell. Cycles that are both"
-    " deep and fast are the worst.",
-    "Predicted against measured life, and a map of the predicted life over depth and"
-    " charging rate.",
+    "Each cell, predicted without its condition. The two differ mostly on the few"
+    " cells that collapsed, and both promise those too much.",
+    "Predicted against measured life, for the quadratic and for our method.",
+)
+
+covered = {}
+for test, found in guessed.items():
+    inside = 100 * found["life_Ah"].between(found["lower"], found["upper"])
+    covered[study.label(test)] = {
+        "all cells": inside.mean(),
+        "charged at up to 2C": inside[found["charge_C"] <= 2].mean(),
+        "charged faster": inside[found["charge_C"] > 2].mean(),
+        "upper end over lower": (found["upper"] / found["lower"]).median(),
+    }
+study.table(
+    pd.DataFrame(covered),
+    "How often our 90% intervals hold (%), and their median width",
 )
 
 # %% [markdown] tags=["finding"]
-# Our model is {glue:text}`improved_mape:.1f`% out, and the trees {glue:text}`trees_mape:.1f`%. Over the conditions, the gain is
-# {glue:text}`gain:.1f` points with a standard error of {glue:text}`gain_error:.1f`. We tried about a dozen formulas on every other condition, the
-# *explored* half, so the untouched half is the fairer test. The smooth model alone turns out better than the
-# mean. But the mean won when we chose, on the explored half alone, and we do not choose again by the test.
-#
-# Even a cell's own sisters, tested under the very same condition, miss it by
-# {glue:text}`sisters_mape:.0f`%, which no model of the stresses can be expected to beat.
-#
-# The 90% intervals cover {glue:text}`coverage:.0f`% of the cells, and their upper end is {glue:text}`end_ratio:.1f` times the lower. That is how little
-# a condition says. Once a cell has begun to fade, [forecast from its own curve](life_forecast.ipynb).
+# The intervals hold about as often as they should overall, but **not for fast charging**, where the cells that collapse are. They are also wide:
+# a condition says little about one cell. Even its *sisters*, the other cells of its condition, miss it by
+# {glue:text}`sisters_mape:.0f`%. Once a cell has begun to fade, [forecast from its own curve](life_forecast.ipynb).
 #
 # ## The advice that survives
 #
-# Each figure is how many times as many Ah a cell delivers, before the same loss, if you follow the rule. The intervals are from redrawn
-# conditions. For Tongji we could only redraw cells, which makes its intervals too narrow; only three ran at 35 °C. Stroebl's figures assume that the
-# fade stays a square root. Its median power is really {glue:text}`fade_power:.2f`, so they are on the generous side.
-
+# Each figure is how many times as many Ah a cell delivers, before the same loss, if you follow the rule. An interval that includes 1 shows no gain. The intervals are from redrawn
+# conditions. For Tongji we could only redraw cells, which makes its intervals too narrow; only three ran at 35 °C. Stroebl's lives are read off fitted
+# curves, and their intervals take the power $p$ as known.
 
 # %% tags=["hide-input"]
-def further(slopes: pd.Series, steps: float) -> pd.Series:
-    return np.exp(-2 * steps * slopes)
+less = np.exp(-per_step)  # the life, one step lower
+EVIDENCE: dict[str, list[tuple[str, str, Any]]] = {
+    "Stop lower": [("stroebl", "10 points lower, from 80% or less", less["higher"])],
+    "Top up often": [
+        ("isu_ilcc", "half the depth, above 40%", deep["depth"]),
+        ("isu_ilcc", "half the depth, below 40%", shallow["depth"]),
+        ("stroebl", "30% deep, not 60%, up to the same SOC", less["deeper"] ** 3),
+    ],
+    "Charge slowly": [
+        ("stroebl", "half the rate, between 0.2C and 1C", less["faster_charge"]),
+        ("isu_ilcc", "half the rate, between 0.5C and 3C", halved["charge_C"]),
+        ("isu_ilcc", "half the rate, up to 2C only", gentle["charge_C"]),
+        ("tongji", "0.25C, not 0.5C, at 25 °C", medians[25, 0.25] / medians[25, 0.5]),
+        ("tongji", "0.5C, not 1C, at 25 °C", medians[25, 0.5] / medians[25, 1]),
+        ("severson", "4C, not 4.8C", (4 / 4.8) ** severson_slopes),
+    ],
+    "Keep cool": [
+        ("stroebl", "10 K cooler, between 23 and 45 °C", less["warmer"]),
+        ("stroebl", "the same, within a laboratory", in_lab),
+        ("tongji", "35 °C, not 45 °C", medians[35, 0.5] / medians[45, 0.5]),
+        ("tongji", "25 °C, not 35 °C", medians[25, 0.5] / medians[35, 0.5]),
+    ],
+}
 
 
-EVIDENCE: list[tuple[str, str, str, Any]] = [
-    ("Stop at 80%", "80%, not 100%", "", None),
-    (
-        "Stop lower",
-        "10 points lower, between 25% and 80%",
-        "stroebl",
-        further(stroebl_slopes["higher"], -1),
-    ),
-    ("Top up often", "half the depth", "isu_ilcc", 0.5 ** isu_slopes["depth"]),
-    (
-        "Top up often",
-        "30% deep, not 60%, up to the same SOC",
-        "stroebl",
-        further(stroebl_slopes["deeper"], -3),
-    ),
-    (
-        "Charge slowly",
-        "half the rate, between 0.2C and 1C",
-        "stroebl",
-        further(stroebl_slopes["faster_charge"], -1),
-    ),
-    (
-        "Charge slowly",
-        "half the rate, between 0.5C and 3C",
-        "isu_ilcc",
-        0.5 ** isu_slopes["charge_C"],
-    ),
-    (
-        "Charge slowly",
-        "half the rate, up to 2C only",
-        "isu_ilcc",
-        0.5 ** gentle_slopes["charge_C"],
-    ),
-    (
-        "Charge slowly",
-        "0.25C, not 0.5C, at 25 °C",
-        "tongji",
-        tongji_medians[25, 0.25] / tongji_medians[25, 0.5],
-    ),
-    (
-        "Charge slowly",
-        "0.5C, not 1C, at 25 °C",
-        "tongji",
-        tongji_medians[25, 0.5] / tongji_medians[25, 1],
-    ),
-    ("Charge slowly", "4C, not 4.8C", "severson", (4 / 4.8) ** severson_slopes),
-    (
-        "Keep cool",
-        "10 K cooler, between 23 and 45 °C",
-        "stroebl",
-        further(stroebl_slopes["warmer"], -1),
-    ),
-    (
-        "Keep cool",
-        "35 °C, not 45 °C",
-        "tongji",
-        tongji_medians[35, 0.5] / tongji_medians[45, 0.5],
-    ),
-    (
-        "Keep cool",
-        "25 °C, not 35 °C",
-        "tongji",
-        tongji_medians[25, 0.5] / tongji_medians[35, 0.5],
-    ),
-    ("Never run flat", "stop at 20%, not 0%", "", None),
-    ("Never charge in frost", "nothing here is below 23 °C", "", None),
-]
+def _note_ratio(experiment: str, subject: str, method: str, ratios: ArrayLike) -> str:
+    values = with_interval(ratios)
+    for metric, value in zip(["life_ratio", "low90", "high90"], values, strict=True):
+        study.note(experiment, subject, method, metric, "", value)
+    return "×{:.2f} ({:.2f} to {:.2f})".format(*values)
+
+
 advice = []
-for rule, change, subject, ratios in EVIDENCE:
-    effect, seen_on = "no evidence here", ""
-    if subject:
-        note_interval("advice", subject, f"{rule}: {change}", "life_ratio", "", ratios)
-        effect, seen_on = (
-            "×{:.2f} ({:.2f} to {:.2f})".format(*with_interval(ratios)),
-            study.label(subject),
-        )
-    advice.append([rule, change, effect, seen_on])
+for rule, evidence in EVIDENCE.items():
+    for subject, change, ratios in evidence:
+        if ratios is not None:
+            effect = _note_ratio("advice", subject, f"{rule}: {change}", ratios)
+            advice.append([rule, change, effect, study.label(subject)])
 study.table(
-    pd.DataFrame(
-        advice, columns=["Rule", "The change", "Life (90% interval)", "Seen on"]
-    ),
+    pd.DataFrame(advice, columns=["Rule", "Change", "Life (90% interval)", "Seen on"]),
     "What each rule is worth. Life is to 80% for ISU-ILCC and Severson, to 85% for"
-    " Tongji, and to equal fade for Stroebl",
+    " Tongji, and to 90% for Stroebl",
     index=False,
 )
 
 # %% [markdown] tags=["finding"]
-# **Top up often** helped ISU-ILCC's cells, though the very shallowest gained no more, and it probably helped Stroebl's. **A lower top SOC** helped in the one experiment that tried it, which makes it likely
-# that stopping at 80% helps too. But no experiment here compared 80% with 100%. **Charging slowly** is worth between nothing and everything, so
-# look up your cell's limit. **Keeping cool** is good advice for some cells, and bad for those that are charged near their limit.
+# - **Stop lower** helped, but only one experiment tried it, on one type of cell, and never above 80%.
+# - **Top up often** helped ISU-ILCC's cells if their cycles were deep, and not clearly otherwise. It helped Stroebl's a little. Our extract does not say
+#   where ISU-ILCC's windows lay, so their depth may stand in part for their SOC.
+# - **Charge slowly** is worth anything from nothing to several lives.
+# - **Keep cool** helped Stroebl's cells. At 25 °C it harmed Tongji's, which were charged to full.
+#
+# Three familiar rules have no evidence here. Nothing in these extracts compares stopping at 80% with 100%, or at 20% with running flat, and no cell was charged in frost.
 #
 # ## Choosing a protocol
 #
-# A *protocol* is a window of SOC and a charging rate. We simulate each on the plausible cell of the chapter on charging, in a car that goes
+# A *protocol* is a window and a charging rate. We simulate each on the plausible cell of the chapter on charging, in a car that goes
 # 400 km on a full charge and 80 km a day. Schmalstieg's model gives the life, down to 85%.
 #
 # An optimiser will find any place where a model is too kind, so we fence it in. Windows lie between 20% and 80%, and rates between 0.2C and
@@ -847,6 +727,10 @@ study.table(
 
 # %% tags=["method"]
 HOTTEST_C = 40.0
+_OVERSHOOT_K = 0.1  # a pump that is set to the limit passes it by a hair
+_EDGES_SOC = np.arange(20, 81, 5) / 100
+_RATES_C = (0.2, 0.4, 0.6, 0.8, 1.0)
+_LEAST_DEPTH = 0.3  # a shallower window means plugging in nearly every day
 
 
 def pareto_front(costs: Array) -> NDArray[np.intp]:
@@ -868,120 +752,71 @@ def outcomes(
         "start_soc": plan.start_soc,
         "target_soc": plan.target_soc,
         "rate_C": plan.rates_C[0],
+        "minutes_per_100km": 100 * charged.duration_s / 60 / between_km,
+        "between_km": between_km,
+        "peak_C": charged.peak_C,
+        "distance_km": cccv.life(fade, charged, driver)["distance"],
     }
-    return pd.DataFrame(
-        found
-        | {
-            "minutes_per_100km": 100 * charged.duration_s / 60 / between_km,
-            "between_km": between_km,
-            "peak_C": charged.peak_C,
-            "distance_km": cccv.life(fade, charged, driver)["distance"],
-        }
-    )
+    return pd.DataFrame(found)
 
 
+# %% [markdown]
+# The search tries every window and rate inside the fence. To recommend one, we take the longest life among those that are at least 30 points deep, and
+# about as quick as the usual charge.
+
+
+# %% tags=["method"]
 def search(
     cell: cccv.Cell, usual: cccv.Plan, cooling: cccv.Cooling, driver: cccv.Driver
 ) -> pd.DataFrame:
-    """Row 0 is the `usual` plan.
-
-    The others lie inside its window, and inside what was measured.
-    """
-    edges = [
-        soc
-        for soc in np.arange(20, 81, 5) / 100
-        if usual.start_soc <= soc <= usual.target_soc
-    ]
+    """Row 0 is the `usual` plan. The others lie inside its window, and the fence."""
+    edges = [soc for soc in _EDGES_SOC if usual.start_soc <= soc <= usual.target_soc]
     cccv.require(
         len(edges) > 1,
         "the usual window must cover a tenth of the SOC between 20% and 80%",
     )
-    start, target, rate_C = np.transpose(
-        [
-            (*window, rate_C)
-            for window in combinations(edges, 2)
-            for rate_C in (0.2, 0.4, 0.6, 0.8, 1.0)
-        ]
-    )
+    plans = [(*ends, rate) for ends in combinations(edges, 2) for rate in _RATES_C]
+    start, target, rate_C = np.transpose(plans)
     tried = replace(usual, start_soc=start, target_soc=target, rates_C=(rate_C,))
-    found = pd.concat(
-        [outcomes(cell, plan, cooling, driver) for plan in (usual, tried)],
-        ignore_index=True,
-    )
-    # A pump that is set to the limit overshoots it by a hair.
-    found["allowed"] = (found.index > 0) & (found["peak_C"] <= HOTTEST_C + 0.1)
-    costs = found.loc[
+    both = [outcomes(cell, plan, cooling, driver) for plan in (usual, tried)]
+    found = pd.concat(both, ignore_index=True)
+    found["allowed"] = (found.index > 0) & (found["peak_C"] <= HOTTEST_C + _OVERSHOOT_K)
+    aims = found.loc[
         found["allowed"], ["minutes_per_100km", "between_km", "distance_km"]
-    ] * [1, -1, -1]
-    return found.assign(
-        front=found.index.isin(costs.index[pareto_front(costs.round(2).to_numpy())])
-    )
+    ]
+    costs = (aims * [1, -1, -1]).round(2).to_numpy()
+    return found.assign(front=found.index.isin(aims.index[pareto_front(costs)]))
 
 
 def recommended(protocols: pd.DataFrame, slower: float = 1.05) -> int:
-    """The longest life.
-
-    As far as can be it is allowed, 30 points deep, and about as quick as row 0.
-    """
-    left, most_minutes = (
-        protocols.iloc[1:],
-        slower * protocols["minutes_per_100km"].iloc[0],
-    )
-    deep = protocols["target_soc"] - protocols["start_soc"] > 0.299
-    for wish in (
-        protocols["allowed"],
-        deep,
-        protocols["minutes_per_100km"] <= most_minutes,
-    ):
-        left = left[wish[left.index]] if wish[left.index].any() else left
+    """The row with the longest life. A wish that no row can meet is dropped."""
+    left, minutes = protocols.iloc[1:], protocols["minutes_per_100km"]
+    depth = (protocols["target_soc"] - protocols["start_soc"]).round(3)
+    quick_enough = minutes <= slower * minutes.iloc[0]
+    for wish in (protocols["allowed"], depth >= _LEAST_DEPTH, quick_enough):
+        if wish[left.index].any():
+            left = left[wish[left.index]]
     return int(left["distance_km"].idxmax())
 
 
 # %%
-protocols = search(
-    cccv.plausible_cell(),
-    cccv.Plan(0.2, 0.8),
-    cccv.Cooling(),
-    cccv.Driver(end_of_life=0.85),
-)
+habit, driver = cccv.Plan(0.2, 0.8), cccv.Driver(end_of_life=0.85)
+protocols = search(cccv.plausible_cell(), habit, cccv.Cooling(), driver)
 usual, best = protocols.iloc[0], protocols.loc[recommended(protocols)]
 
 # %% tags=["hide-input"]
-SHOWN = {
-    "minutes_per_100km": "min",
-    "between_km": "km",
-    "peak_C": "°C",
-    "distance_km": "km",
-}
-for (method, row), (metric, unit) in product(
-    {"usual": usual, "improved": best}.items(), SHOWN.items()
-):
-    study.note("search", "plausible", method, metric, unit, row[metric], "simulated")
 figure, ax = plots.panels(height_in=3.8)
-tried, front = protocols[protocols["allowed"]], protocols[protocols["front"]]
-dots = ax.scatter(
-    tried["between_km"], tried["distance_km"] / 1000, 14, 100 * tried["target_soc"]
-)
-ax.plot(
-    front["between_km"],
-    front["distance_km"] / 1000,
-    "o",
-    ms=9,
-    mfc="none",
-    label="Pareto front",
-    **ROLES["measured"],
-)
-for row, role in [(usual, "baseline"), (best, "improved")]:
+points = protocols[["between_km", "distance_km"]] / [1, 1000]
+allowed, ring = protocols["allowed"], {"ms": 9, "mfc": "none", **ROLES["measured"]}
+dots = ax.scatter(*points[allowed].T.values, 14, 100 * protocols["target_soc"][allowed])
+ax.plot(*points[protocols["front"]].T.values, "o", label="Pareto front", **ring)
+for method, row, role in [("usual", usual, "baseline"), ("improved", best, "improved")]:
     label = f"{row['start_soc']:.0%} to {row['target_soc']:.0%}"
-    ax.plot(
-        row["between_km"],
-        row["distance_km"] / 1000,
-        "*",
-        ms=18,
-        mec="white",
-        label=label,
-        **ROLES[role],
-    )
+    ax.plot(*points.loc[row.name], "*", ms=18, mec="white", label=label, **ROLES[role])
+    for metric in ("between_km", "distance_km"):
+        study.note(
+            "search", "plausible", method, metric, "km", row[metric], "simulated"
+        )
 ax.set(xlabel="Distance between charges (km)", ylabel="Life to 85% (1000 km)")
 figure.colorbar(dots, label="Top SOC (%)")
 plots.legend(figure)
@@ -989,36 +824,23 @@ study.figure(
     figure,
     "Life is bought with convenience. The five rates of each window lie almost on one"
     " spot, since the model has no term for the rate.",
-    "Simulated life against the distance between charges for every protocol, with the"
-    " Pareto front ringed.",
+    "Simulated life against distance between charges, with the Pareto front ringed.",
     data="simulated",
-)
-study.compare(
-    "1C from 20% to 80%, and our choice (simulated)",
-    rows="metric",
-    columns="method",
-    experiment="search",
 )
 
 # %% [markdown]
-# We choose the longest life among the windows of at least 30 points, and at about the usual speed. That is {glue:text}`best_plan`. The
-# model that chose it is no fair judge of it, so we ask the fit to Stroebl's cells, which had no part in the search.
+# The search recommends {glue:text}`best_plan`, in place of 20% to 80%. The
+# model that chose it is no fair judge of it, so we ask the fit to Stroebl's cells, which set only the fence.
 
 # %%
-pair = pd.DataFrame([usual, best])
-pair = pair.assign(
-    soc_max=pair["target_soc"], depth=pair["target_soc"] - pair["start_soc"]
-)
-steps = (
-    in_steps(pair.assign(charge_C=pair["rate_C"], discharge_C=1.0, temperature_C=25.0))
-    .diff()
-    .iloc[1]
-)
-audit = np.exp(-2 * stroebl_slopes @ steps)
+pair = pd.DataFrame([usual, best]).assign(discharge_C=1.0, temperature_C=25.0)
+pair = pair.rename(columns={"target_soc": "soc_max", "rate_C": "charge_C"})
+pair["depth"] = pair["soc_max"] - pair["start_soc"]
+audit = np.exp(per_step @ in_steps(pair).diff().iloc[1])
 
 # %% [markdown] tags=["finding"]
-# Schmalstieg's model promises {glue:text}`promised:.1f` times the distance. Stroebl's cells suggest {glue:text}`audit:.1f` times, with an
-# interval of {glue:text}`audit_low:.1f` to {glue:text}`audit_high:.1f`, or {glue:text}`audit_measured:.1f` times with the power of the fade that they really show. Two types of cell agree on the direction, and not on the size, so count on the smaller. Neither says that
+# Schmalstieg's model promises {glue:text}`promised:.1f` times the distance, for charging twice as often. Stroebl's cells suggest {glue:text}`audit`.
+# Two types of cell agree on the direction, and not on the size, so count on the smaller at most. Neither says that
 # 1C is safe for *your* cell: it was not for Tongji's.
 #
 # ## On your data
@@ -1028,10 +850,11 @@ audit = np.exp(-2 * stroebl_slopes @ steps)
 #
 # ```python
 # from battnb.library import ageing_stress as stress
-# stress.forecast(my_cells, new_conditions)
+# stress.life_under(my_cells, new_conditions)
 # ```
 #
-# Distrust any row that it marks as `outside`. One temperature is assumed.
+# Distrust any row that it marks as `outside`. Give the depth as a share, from 0 to 1. One temperature is assumed, and the errors
+# above are those of one type of cell.
 #
 # ## Exercises
 #
@@ -1053,14 +876,11 @@ def cycles_to_80(cells: pd.DataFrame) -> pd.Series:
 
 
 # %% tags=["check"]
-in_cycles = resampled(np.log(isu[INPUTS]), np.log(cycles_to_80(isu)), isu["group"], 0)[
-    "depth"
-][0]
-assert np.isclose(in_cycles, isu_slopes["depth"][0] - 1)
-assert np.allclose(
-    cycles_to_80(pd.DataFrame({"life_Ah": [100], "rated_Ah": 0.25, "depth": 0.5})), 400
-)
-print(f"{in_cycles:.2f} in cycles, and {isu_slopes['depth'][0]:.2f} in Ah")
+in_cycles = -np.log2(_halving(isu.assign(life_Ah=cycles_to_80(isu)))["depth"][0])
+assert np.isclose(in_cycles, exponents["depth"] - 1)
+one_cell = pd.DataFrame({"life_Ah": [100], "rated_Ah": 0.25, "depth": 0.5})
+assert np.allclose(cycles_to_80(one_cell), 400)
+print(f"{in_cycles:.2f} in cycles, and {exponents['depth']:.2f} in Ah")
 
 # %% [markdown]
 # ```{solution-end}
@@ -1080,15 +900,16 @@ print(f"{in_cycles:.2f} in cycles, and {isu_slopes['depth'][0]:.2f} in Ah")
 
 # %% tags=["solution"]
 def width_by(units: Sequence[str]) -> float:
-    _, low, high = with_interval(
-        resampled(np.log(isu[INPUTS]), np.log(isu["life_Ah"]), units, 500)["charge_C"]
-    )
+    slopes = resampled(np.log(isu[INPUTS]), np.log(isu["life_Ah"]), units, draws)
+    _, low, high = with_interval(slopes["charge_C"])
     return high - low
 
 
 # %% tags=["check"]
 by_cell, by_group = width_by(list(isu.index)), width_by(list(isu["group"]))
 assert 0 < by_cell < by_group
+_, low, high = with_interval(-np.log2(halved["charge_C"]))
+assert np.isclose(by_group, high - low, rtol=0.25), "not the 90% interval's full width"
 print(f"{by_cell:.2f} by cell, and {by_group:.2f} by condition")
 
 # %% [markdown]
@@ -1111,15 +932,14 @@ print(f"{by_cell:.2f} by cell, and {by_group:.2f} by condition")
 def trees_mape(fold: NDArray[np.integer]) -> float:
     life_Ah = np.zeros(len(isu))
     for each in set(fold):
-        life_Ah[fold == each] = np.exp(
-            extra_trees(isu[fold != each], 30)(isu[fold == each])
-        )
+        predict = extra_trees(isu[fold != each], 30)
+        life_Ah[fold == each] = np.exp(predict(isu[fold == each]))
     return float(battnb.score("mape", isu["life_Ah"], life_Ah))
 
 
 # %% tags=["check"]
 leaky, fair = trees_mape(np.arange(len(isu)) % 5), trees_mape(number % 5)
-assert 0 < leaky < fair
+assert 1 < leaky < fair < 100, "give per cent, and predict each fold from the others"
 print(f"{leaky:.0f}% by cell, and {fair:.0f}% by condition")
 
 # %% [markdown]
@@ -1145,10 +965,9 @@ def with_knee(cycles: Array, onset: float, sharpness: float) -> Array:
 
 # %% tags=["check"]
 knee, _ = optimize.curve_fit(with_knee, ages, mean_soh / 100, [1200, 5])
-before, after = (
-    np.abs(soh - mean_soh).mean()
-    for soh in (curves["schmalstieg"], 100 * with_knee(ages, *knee))
-)
+assert np.isclose(with_knee(ages, 960, 5)[60], curves["schmalstieg"][60] / 100 - 0.1)
+before = np.abs(curves["schmalstieg"] - mean_soh).mean()
+after = np.abs(100 * with_knee(ages, *knee) - mean_soh).mean()
 assert after < before
 print(f"The mean error falls from {before:.1f} to {after:.1f} points.")
 
@@ -1157,52 +976,28 @@ print(f"The mean error falls from {before:.1f} to {after:.1f} points.")
 # ```
 
 # %% tags=["remove-cell"]
-note_interval("audit", "stroebl", "improved", "life_ratio", "", audit)
-powers = [
-    np.polyfit(
-        np.log(rows["throughput_Ah"][2:]),
-        np.log((1 - rows["capacity_Ah"][2:] / rows["capacity_Ah"].iloc[0]).clip(1e-4)),
-        1,
-    )[0]
-    for rows in (lives[name] for name in stroebl.index)
-]
 long_ages = np.arange(0.0, 10_000)
-scored = {
-    method: study.value("unseen_condition", "isu_ilcc", method, "mape")
-    for method in [*METHODS, "sisters"]
-}
+trimmed = with_interval(_halving(isu[isu["depth"].between(0.1, 0.4)])["depth"])
+logs = np.log(isu["life_Ah"]).groupby(isu["group"])
+sisters_Ah = np.exp(logs.transform(lambda own: (own.sum() - own) / (len(own) - 1)))
 study.quote(
-    conditions=isu["group"].nunique(),
-    **{
-        f"model_{age}": study.value(f"cycle{age}", "rwth", "schmalstieg", "soh")
-        for age in (960, 1440)
-    },
-    **{
-        f"cells_{age}": study.value(f"cycle{age}", "rwth", "cells", "soh")
-        for age in (960, 1440)
-    },
+    many=len(groups) - 1,
     model_to_75=round(reached(long_ages, schmalstieg_on_rwth(long_ages), 0.75), -1),
     cells_to_75=round(reached(ages, mean_soh, 75), -1),
-    fade_power=np.median(powers),
-    isu_depth=0.5 ** isu_slopes["depth"][0],
-    gentle_charge=0.5 ** gentle_slopes["charge_C"][0],
-    isu_charge=0.5 ** isu_slopes["charge_C"][0],
+    fade_power=power,
+    isu_depth=halved["depth"][0],
+    isu_charge=halved["charge_C"][0],
+    gentle_charge=gentle["charge_C"][0],
+    deep=deep["depth"][0],
+    shallow=shallow["depth"][0],
+    **dict(zip(["trimmed", "trimmed_low", "trimmed_high"], trimmed, strict=True)),
     severson_power=severson_slopes[0],
-    improved_mape=scored["improved"],
-    trees_mape=scored["extra_trees"],
-    sisters_mape=scored["sisters"],
-    gain=by_condition.mean(),
-    gain_error=by_condition.sem(),
-    coverage=100 * inside.mean(),
-    end_ratio=(guessed["upper"] / guessed["lower"]).median(),
-    best_plan=(
-        f"{best['start_soc']:.0%} to {best['target_soc']:.0%} at {best['rate_C']:g}C"
-    ),
+    improved_mape=study.value("unseen_condition", "isu_ilcc", "improved", "mape"),
+    rival_mape=study.value("unseen_condition", "isu_ilcc", "quadratic", "mape"),
+    sisters_mape=float(battnb.score("mape", isu["life_Ah"], sisters_Ah)),
+    best_plan=f"{best.start_soc:.0%} to {best.target_soc:.0%} at {best.rate_C:g}C",
     promised=best["distance_km"] / usual["distance_km"],
-    audit_measured=audit[0] ** (0.5 / np.median(powers)),
-    **dict(
-        zip(["audit", "audit_low", "audit_high"], with_interval(audit), strict=True)
-    ),
+    audit=_note_ratio("audit", "stroebl", "improved", audit),
 )
-study.require(["unseen_condition"], ["isu_ilcc"], METHODS, ["mape"])
+study.require(guessed, ["isu_ilcc"], METHODS, ["mape"])
 study.finish()

@@ -1,3 +1,4 @@
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -50,6 +51,13 @@ def test_the_pace_of_a_square_root_fade():
     )
 
 
+def test_a_fade_gives_back_its_power_and_its_life():
+    throughput_Ah = np.arange(0.0, 5000, 500)
+    capacity_Ah = 4.9 * (1 - 0.1 * (throughput_Ah / 20_000) ** 0.7)
+    assert stress._fade_power(throughput_Ah, capacity_Ah) == pytest.approx(0.7)
+    assert stress._to_lose_a_tenth(throughput_Ah, capacity_Ah, 0.7) == pytest.approx(20_000)
+
+
 def test_the_median_counts_a_cell_for_as_long_as_it_was_watched():
     # 4/5 are left at 10, then 2/3 of those at 30, then half of those at 40.
     assert stress.median_life([10, 20, 30, 40, 50], [True, False, True, True, False]) == 40
@@ -69,22 +77,82 @@ def test_schmalstiegs_formula_by_hand():
     )
 
 
-def test_a_forecast_covers_new_conditions_and_never_reads_their_lives():
+either_forecast = pytest.mark.parametrize(
+    "forecast", [stress.life_under, partial(stress.forecast, trees=30)], ids=["taught", "released name"]
+)
+
+
+@either_forecast
+def test_a_forecast_covers_new_conditions_and_never_reads_their_lives(forecast):
     known, asked = experiment(80), experiment(200, seed=1)[::4]
-    found = stress.forecast(known, asked[stress.INPUTS], 30)
+    found = forecast(known, asked[stress.INPUTS])
     assert 0.8 < asked["life_Ah"].between(found["lower"], found["upper"]).mean() < 0.97
     assert battnb.score("mape", asked["life_Ah"], found["predicted"]) < 21
-    larger = stress.forecast(known.assign(life_Ah=400 * known["life_Ah"]), asked, 30)
+    larger = forecast(known.assign(life_Ah=400 * known["life_Ah"]), asked)
     assert np.median(larger["predicted"] / found["predicted"]) == pytest.approx(400, rel=0.02)
 
 
-def test_a_forecast_marks_what_lies_outside_and_names_bad_input():
+@either_forecast
+def test_a_forecast_marks_what_lies_outside_and_names_bad_input(forecast):
     known, asked = experiment(12), pd.DataFrame({"depth": 0.5, "charge_C": [1.5, 6], "discharge_C": 1.5})
-    assert stress.forecast(known, asked, 6)["outside"].tolist() == [False, True]
+    assert forecast(known, asked)["outside"].tolist() == [False, True]
     with pytest.raises(battnb.InputError, match="positive life_Ah"):
-        stress.forecast(known.assign(life_Ah=np.nan), asked)
-    with pytest.raises(battnb.InputError, match="ten conditions"):
-        stress.forecast(known[:20], asked)
+        forecast(known.assign(life_Ah=np.nan), asked)
+    with pytest.raises(battnb.InputError, match="positive depth"):
+        forecast(known, asked.drop(columns="depth"))
+    with pytest.raises(battnb.InputError, match="conditions are needed"):
+        forecast(known[:20], asked)
+
+
+def test_words_in_place_of_a_stress_are_refused():
+    with pytest.raises(battnb.InputError, match="positive charge_C"):
+        stress.life_under(experiment(12).assign(charge_C="2"), experiment(1))
+
+
+def test_wear_and_overload_follows_a_collapse_that_a_power_law_misses():
+    def collapsing(table):
+        overload = table["depth"] ** 2 * (table["charge_C"] / 2) ** 6
+        return table.assign(life_Ah=500 / (np.exp(table["depth"]) + overload))
+
+    known, asked = collapsing(experiment(60)), collapsing(experiment(seed=1))
+    ours, rival = stress.life_under(known, asked)["predicted"], np.exp(stress.power_law(known)(asked))
+    assert (
+        battnb.score("mape", asked["life_Ah"], ours) < 3 < 15 < battnb.score("mape", asked["life_Ah"], rival)
+    )
+
+
+def test_the_penalty_keeps_ten_conditions_from_giving_a_life_of_nothing():
+    asked = experiment(100, scatter=0, seed=99)
+    tables = [experiment(10, scatter=0.3, seed=seed) for seed in range(10)]
+
+    def worst(**penalty):
+        guesses = [stress._wear_and_overload(known, **penalty)(asked) for known in tables]
+        return np.abs(guesses - np.log(asked["life_Ah"].to_numpy())).max()
+
+    assert worst() < np.log(100) and worst(penalty=0) > np.log(1e6)
+
+
+def test_an_interval_is_sized_on_conditions_that_its_fit_has_not_seen():
+    asked, covered = experiment(100, seed=99), []
+    for seed in range(20):
+        # Sisters are identical here, so errors taken among them would be far too small.
+        found = stress.life_under(experiment(10, seed=seed), asked)
+        covered.append(asked["life_Ah"].between(found["lower"], found["upper"]).mean())
+    assert np.mean(covered) > 0.78
+
+
+def test_the_quadratic_rival_bends_and_stays_among_the_lives_seen():
+    known = experiment().assign(life_Ah=lambda table: np.exp(6 - table["depth"] * table["charge_C"]))
+    predict = stress._polynomial(known, 2)
+    assert np.exp(predict(known)) == pytest.approx(known["life_Ah"])
+    assert np.exp(predict(known.assign(depth=1, charge_C=9))) == pytest.approx(known["life_Ah"].min())
+
+
+def test_the_retired_forecast_gives_its_released_numbers():
+    found = stress.contest(experiment(12), experiment(1, seed=1)[:1], 6).iloc[0]
+    assert found[["predicted", "lower", "upper", "two_damages"]].tolist() == pytest.approx(
+        [476.15, 332.41, 1737.67, 471.31], rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("chapter", [stress, cccv], ids=["sequel", "released name"])
