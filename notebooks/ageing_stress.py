@@ -1,8 +1,8 @@
 # ---
 # jupyter:
 #   battnb:
-#     iterative: ["unseen_condition/*", "few_conditions/*"]
-#     trained: ["few_conditions/no_penalty"]
+#     iterative: ["unseen_condition/*", "few_conditions/*", "other_cells/*"]
+#     trained: ["few_conditions/no_penalty", "few_conditions/clipped", "few_conditions/forecast", "other_cells/no_penalty", "other_cells/clipped", "other_cells/forecast"]
 #     data: [fleets, tongji]
 # ---
 
@@ -21,7 +21,7 @@
 #
 # A published ageing model follows its own type of cell to about 85% of its capacity, and then misses the collapse. And with
 # {glue:text}`many` conditions measured, our formula for the life under a new one is still {glue:text}`improved_mape:.0f`% out. A plain quadratic
-# is {glue:text}`rival_mape:.0f`% out, which is a tie.
+# is {glue:text}`rival_mape:.0f`% out, which is a tie. Those cells shaped the formula. On another type of cell, it did no better than guessing the median life.
 #
 # **You will learn** to separate stresses by regression, to put an interval on each, to tell a gain from a tie, and to read a Pareto front. **You need** least
 # squares, and the ageing models of the chapter on charging. **The run** takes {glue:text}`run_minutes:.1f` minutes on two cores.
@@ -516,6 +516,7 @@ def life_under(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
             numeric = pd.api.types.is_numeric_dtype(column)
             valid = numeric and (np.isfinite(column) & (column > 0)).all()
             cccv.require(valid, f"every row needs a positive {name}")
+        cccv.require(table["depth"].le(1).all(), "give the depth as a share, up to 1")
     cccv.require(
         "group" in known and known["group"].nunique() >= _FEWEST_CONDITIONS,
         f"{_FEWEST_CONDITIONS} conditions are needed, named in `group`",
@@ -535,45 +536,90 @@ def life_under(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
 
 # %% [markdown]
 # Few laboratories can afford so many conditions. So in a second test every method knows only ten, drawn at random, and predicts all the others. We
-# repeat that for 20 draws. The table's last three rows build our method: the power law, then the wear, then the penalty.
+# repeat that for 20 draws.
+#
+# Below the five rivals, the table builds our method from the power law: first the wear, then the penalty. Its last three rows are other ways
+# to tame the formula. One has no penalty, and is held between the shortest and longest lives known, as the line and the quadratic are. One averages our method with the
+# trees. The last is the library's `forecast`, which averages the trees with a formula of seven constants and no penalty.
 
 
 # %% tags=["hide-input"]
+from battnb.library.ageing_stress import improved as _released_forecast
+
+
 def _contest(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
-    found = life_under(known, asked).rename(columns={"predicted": "improved"})
-    return found.assign(
-        median=known["life_Ah"].median(),
-        extra_trees=np.exp(extra_trees(known)(asked)),
-        line=np.exp(_polynomial(known, 1)(asked)),
-        quadratic=np.exp(_polynomial(known, 2)(asked)),
-        power_law=np.exp(power_law(known)(asked)),
-        no_penalty=np.exp(_wear_and_overload(known, penalty=0)(asked)),
-    ).join(asked[["group", "charge_C", "life_Ah"]])
+    seen, trees = np.log(known["life_Ah"]), extra_trees(known)(asked)
+    free = _wear_and_overload(known, penalty=0)(asked)
+    ours = _wear_and_overload(known)(asked)
+    log_lives = {
+        "median": np.log(known["life_Ah"].median()),
+        "extra_trees": trees,
+        "line": _polynomial(known, 1)(asked),
+        "quadratic": _polynomial(known, 2)(asked),
+        "power_law": power_law(known)(asked),
+        "no_penalty": free,
+        "improved": ours,
+        "clipped": np.clip(free, seen.min(), seen.max()),
+        "with_trees": (ours + trees) / 2,
+        "forecast": _released_forecast(known)(asked),
+    }
+    found = np.exp(pd.DataFrame(log_lives, asked.index))
+    if known["group"].nunique() >= _FEWEST_CONDITIONS:
+        found = found.join(life_under(known, asked)[["lower", "upper"]])
+    return found.join(asked[["group", "charge_C", "life_Ah"]])
+
+
+def _held_out(rows: pd.DataFrame) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
+    fold = pd.factorize(rows["group"])[0] % (4 if quick else len(rows))
+    return [(rows[fold != each], rows[fold == each]) for each in np.unique(fold)]
 
 
 number, groups = pd.factorize(isu["group"])
-fold, rng = number % 4 if quick else number, np.random.default_rng(0)
+rng = np.random.default_rng(0)
 drawn = [
-    rng.choice(len(groups), _FEWEST_CONDITIONS, replace=False)
+    np.isin(number, rng.choice(len(groups), _FEWEST_CONDITIONS, replace=False))
     for _ in range(3 if quick else 20)
 ]
-is_known = {
-    "unseen_condition": [fold != each for each in np.unique(fold)],
-    "few_conditions": [np.isin(number, each) for each in drawn],
+splits = {
+    "unseen_condition": _held_out(isu),
+    "few_conditions": [(isu[known], isu[~known]) for known in drawn],
+    "other_cells": [
+        split
+        for _, rows in stroebl.groupby("temperature_C")
+        for split in _held_out(rows)
+    ],
 }
-guessed = {}
-for test, masks in is_known.items():
-    jobs = [(isu[known], isu[~known]) for known in masks]
-    guessed[test] = pd.concat(battnb.parallel(_contest, jobs, quick))
+guessed = {
+    test: pd.concat(battnb.parallel(_contest, jobs, quick), ignore_index=True)
+    for test, jobs in splits.items()
+}
 
 # %% tags=["hide-input"]
 RIVALS = ["median", "extra_trees", "line", "quadratic", "power_law"]
-METHODS, shown = [*RIVALS, "no_penalty", "improved"], {}
-for test, found in guessed.items():
+METHODS = [*RIVALS, "no_penalty", "improved", "clipped", "with_trees", "forecast"]
+ON_ISU = ["unseen_condition", "few_conditions"]
+
+
+def _gain(test: str, method: str, over: str) -> tuple[float, float]:
+    """The fall in mean error, and its standard error with conditions as the units."""
+    found = guessed[test]
+    errors = 100 * (found[[method, over]].div(found["life_Ah"], axis=0) - 1).abs()
+    gains = errors.iloc[:, 1] - errors.iloc[:, 0]
+    totals = (gains - gains.mean()).groupby(found["group"]).sum()
+    return gains.mean(), totals.std() * np.sqrt(len(totals)) / len(gains)
+
+
+def _in_words(test: str, method: str, over: str) -> str:
+    return "{:.1f} ± {:.1f}".format(*_gain(test, method, over))
+
+
+def _scores(test: str, subject: str) -> pd.DataFrame:
+    found = guessed[test]
     for method in METHODS:
+        has_interval = method == "improved" and test in ON_ISU
         study.record(
             test,
-            "isu_ilcc",
+            subject,
             method,
             quantity="life",
             unit="Ah",
@@ -581,37 +627,44 @@ for test, found in guessed.items():
             actual=found["life_Ah"],
             predicted=found[method],
             metrics=["mape"],
-            **(found[["lower", "upper"]] if method == "improved" else {}),
+            **(found[["lower", "upper"]] if has_interval else {}),
         )
     shares = found[METHODS].div(found["life_Ah"], axis=0)
-    errors = 100 * (shares - 1).abs()
-    by_condition = errors.groupby(found["group"]).mean()
-    gains = by_condition.rsub(by_condition[errors[RIVALS].mean().idxmin()], axis=0)
-    gain, gain_error = gains.mean(), gains.sem()
-    for metric, values in {"gain": gain, "gain_error": gain_error}.items():
-        study.note(test, "isu_ilcc", "improved", metric, "points", values["improved"])
+    errors = 100 * (shares - 1).abs().mean()
+    rival = errors[RIVALS].idxmin()
+    ours = _gain(test, "improved", rival)
+    for metric, value in zip(["gain", "gain_error"], ours, strict=True):
+        study.note(test, subject, "improved", metric, "points", value)
+    gains = {each: _in_words(test, each, rival) for each in METHODS}
     worst = np.maximum(shares.max(), 1 / shares.min().clip(1e-9))
-    name = study.label(test)
-    shown[name, "error (%)"] = errors.mean()
-    in_words = gain.combine(gain_error, "{:.1f} ± {:.1f}".format)
-    shown[name, "gain"] = in_words.mask(gain_error == 0, "best rival")
-    shown[name, "worst"] = worst.map("×{:.0f}".format).mask(worst > 1e3, "over ×1,000")
+    shown = {
+        "error (%)": errors,
+        "gain": gains | {rival: "best rival"},
+        "worst": worst.map("×{:.0f}".format).mask(worst > 1e3, "over ×1,000"),
+    }
+    return pd.DataFrame(shown).rename(index=study.label)
+
+
 study.table(
-    pd.DataFrame(shown).rename(index=study.label),
-    "Mean error under a new condition; the gain in points over the best rival, ± its"
-    " standard error over conditions; and the factor of the worst miss, either way",
+    pd.concat({study.label(t): _scores(t, "isu_ilcc") for t in ON_ISU}, axis=1),
+    "ISU-ILCC: mean error under a held-out condition; the gain in points over the best"
+    " rival, ± its standard error over conditions; and the factor of the worst miss,"
+    " either way",
 )
 
 # %% [markdown] tags=["finding"]
-# A gain of less than two standard errors is a tie, and **our method ties with the best rival in both tests**. With dozens of conditions the quadratic
-# will serve you as well, and with ten the straight line, and both are plain least squares. We recommend our formula only because it spares you that
-# choice. It is smaller than the quadratic, with six constants to its ten, and does not fail as that does when conditions are few.
+# A gain of less than two standard errors is a tie, and **our method ties with the best rival in both tests**. So start with plain least squares: the quadratic if
+# you have dozens of conditions, and the straight line if you have ten. Our formula only spares you that choice. It has six constants to the quadratic's ten,
+# and does not fail as that does when conditions are few.
 #
-# Of its two added parts, the wear is what lowers the error, though a few harsh conditions give much of that gain. The penalty gains nothing on average, and with ten conditions it costs a little. It is there for the worst miss: without it,
-# some predicted lives are next to nothing. A mean error in per cent hides that, since no underestimate can count for more than 100%.
+# Of its two added parts, the wear is what lowers the error, though a few harsh conditions give much of that gain. The penalty gains nothing on average: with ten conditions its
+# gain is {glue:text}`penalty_gain` points. It is there for the worst miss, for without it
+# some predicted lives are next to nothing. A mean error in per cent hides that, since no underestimate can count for more than 100%. It flatters `forecast` in the same way.
+# Holding the formula to the lives known guards it as well as the penalty does, but then it could never warn of a life shorter than any yet seen.
 #
-# **These cells shaped the method,** so expect somewhat larger errors on yours. We picked the formula from about a dozen on half of the conditions. We
-# then pruned it, and picked the penalty from three values, by its scores on all of them and on Stroebl's cells. The rivals were picked by their scores too.
+# **These are not unseen cells, for they shaped the method.** We picked the formula from about a dozen on half of the conditions. We
+# then pruned it, and picked the penalty from three values, with the scores of these very tests in view, and those of Stroebl's cells below. The rivals were picked by their
+# scores too. Expect larger errors on your own cells.
 
 # %% tags=["hide-input"]
 held = guessed["unseen_condition"]
@@ -634,7 +687,8 @@ study.figure(
 )
 
 covered = {}
-for test, found in guessed.items():
+for test in ON_ISU:
+    found = guessed[test]
     inside = 100 * found["life_Ah"].between(found["lower"], found["upper"])
     covered[study.label(test)] = {
         "all cells": inside.mean(),
@@ -651,6 +705,27 @@ study.table(
 # The intervals hold about as often as they should overall, but **not for fast charging**, where the cells that collapse are. They are also wide:
 # a condition says little about one cell. Even its *sisters*, the other cells of its condition, miss it by
 # {glue:text}`sisters_mape:.0f`%. Once a cell has begun to fade, [forecast from its own curve](life_forecast.ipynb).
+#
+# ### On another type of cell
+#
+# Does the formula travel? We hold out each of Stroebl's conditions, and predict its fitted life from the others at the same temperature, which number
+# {glue:text}`fewest_others` to {glue:text}`most_others`. This is a harsh test, since the top SOC matters to these cells and no method is told it.
+
+# %% tags=["hide-input"]
+study.table(
+    _scores("other_cells", "stroebl"),
+    "Stroebl: the same scores, with the three temperatures pooled",
+)
+
+# %% [markdown] tags=["finding"]
+# **No method beats the median life, which ignores the stresses altogether.** Ours is {glue:text}`other_mape:.0f`% out against the median's {glue:text}`other_median:.0f`%,
+# though the errors scatter so widely that even this is a tie. The penalty does not cut the worst miss here, but makes it worse.
+#
+# Averaging with the trees gains {glue:text}`trees_gain_other` points on our method here, and {glue:text}`trees_gain` on ISU-ILCC with all other conditions known. Both are ties,
+# so we leave the trees out. `forecast` gains {glue:text}`forecast_gain` points here. That is a tie too, but it leans against us.
+#
+# We also made one check on cells that shaped nothing, which this page does not rerun: a dozen conditions of LG M50 cells at 25 °C, from the University of Warwick. Our formula tied with
+# `forecast`, with its own average with the trees and with the median, and lost to the quadratic. So on your own cells, hold out conditions as we did, and trust no formula until it beats the median.
 #
 # ## The advice that survives
 #
@@ -853,8 +928,8 @@ audit = np.exp(per_step @ in_steps(pair).diff().iloc[1])
 # stress.life_under(my_cells, new_conditions)
 # ```
 #
-# Distrust any row that it marks as `outside`. Give the depth as a share, from 0 to 1. One temperature is assumed, and the errors
-# above are those of one type of cell.
+# Distrust any row that it marks as `outside`. Give the depth as a share, from 0 to 1. One temperature is assumed, and no other stress,
+# such as the top SOC, may vary much.
 #
 # ## Exercises
 #
@@ -980,6 +1055,7 @@ long_ages = np.arange(0.0, 10_000)
 trimmed = with_interval(_halving(isu[isu["depth"].between(0.1, 0.4)])["depth"])
 logs = np.log(isu["life_Ah"]).groupby(isu["group"])
 sisters_Ah = np.exp(logs.transform(lambda own: (own.sum() - own) / (len(own) - 1)))
+others = [known["group"].nunique() for known, _ in splits["other_cells"]]
 study.quote(
     many=len(groups) - 1,
     model_to_75=round(reached(long_ages, schmalstieg_on_rwth(long_ages), 0.75), -1),
@@ -994,10 +1070,19 @@ study.quote(
     severson_power=severson_slopes[0],
     improved_mape=study.value("unseen_condition", "isu_ilcc", "improved", "mape"),
     rival_mape=study.value("unseen_condition", "isu_ilcc", "quadratic", "mape"),
+    penalty_gain=_in_words("few_conditions", "improved", "no_penalty"),
+    trees_gain=_in_words("unseen_condition", "with_trees", "improved"),
+    trees_gain_other=_in_words("other_cells", "with_trees", "improved"),
+    forecast_gain=_in_words("other_cells", "forecast", "improved"),
+    other_mape=study.value("other_cells", "stroebl", "improved", "mape"),
+    other_median=study.value("other_cells", "stroebl", "median", "mape"),
+    fewest_others=min(others),
+    most_others=max(others),
     sisters_mape=float(battnb.score("mape", isu["life_Ah"], sisters_Ah)),
     best_plan=f"{best.start_soc:.0%} to {best.target_soc:.0%} at {best.rate_C:g}C",
     promised=best["distance_km"] / usual["distance_km"],
     audit=_note_ratio("audit", "stroebl", "improved", audit),
 )
-study.require(guessed, ["isu_ilcc"], METHODS, ["mape"])
+study.require(ON_ISU, ["isu_ilcc"], METHODS, ["mape"])
+study.require(["other_cells"], ["stroebl"], METHODS, ["mape"])
 study.finish()

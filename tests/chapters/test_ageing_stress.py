@@ -109,6 +109,11 @@ def test_words_in_place_of_a_stress_are_refused():
         stress.life_under(experiment(12).assign(charge_C="2"), experiment(1))
 
 
+def test_a_depth_in_per_cent_is_refused():
+    with pytest.raises(battnb.InputError, match="depth as a share"):
+        stress.life_under(experiment(12), experiment(1).assign(depth=50))
+
+
 def test_wear_and_overload_follows_a_collapse_that_a_power_law_misses():
     def collapsing(table):
         overload = table["depth"] ** 2 * (table["charge_C"] / 2) ** 6
@@ -121,15 +126,17 @@ def test_wear_and_overload_follows_a_collapse_that_a_power_law_misses():
     )
 
 
-def test_the_penalty_keeps_ten_conditions_from_giving_a_life_of_nothing():
+def test_the_penalty_cuts_the_worst_miss_from_ten_conditions():
     asked = experiment(100, scatter=0, seed=99)
-    tables = [experiment(10, scatter=0.3, seed=seed) for seed in range(10)]
+    tables = [experiment(10, scatter=0.3, seed=seed) for seed in range(20)]
 
-    def worst(**penalty):
+    def worst_log_misses(**penalty):
         guesses = [stress._wear_and_overload(known, **penalty)(asked) for known in tables]
-        return np.abs(guesses - np.log(asked["life_Ah"].to_numpy())).max()
+        return np.abs(guesses - np.log(asked["life_Ah"].to_numpy())).max(axis=1)
 
-    assert worst() < np.log(100) and worst(penalty=0) > np.log(1e6)
+    penalised, free = worst_log_misses(), worst_log_misses(penalty=0)
+    ran_away = free > np.log(1000)
+    assert ran_away.any() and (penalised[ran_away] < free[ran_away] / 10).all()
 
 
 def test_an_interval_is_sized_on_conditions_that_its_fit_has_not_seen():
