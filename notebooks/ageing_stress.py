@@ -20,8 +20,8 @@
 # cannot say which of the two makes the difference.
 #
 # A published ageing model follows its own type of cell to about 85% of its capacity, and then misses the collapse. And with
-# {glue:text}`many` conditions measured, our formula for the life under a new one is still {glue:text}`improved_mape:.0f`% out. A plain quadratic
-# is {glue:text}`rival_mape:.0f`% out, which is a tie. Those cells shaped the formula. On another type of cell, it did no better than guessing the median life.
+# {glue:text}`many` conditions measured, our forecast of the life under a new one is still {glue:text}`improved_mape:.0f`% out. A plain quadratic
+# is {glue:text}`rival_mape:.0f`% out, which is a tie. Those cells shaped our method. On another type of cell, it did no better than guessing the median life.
 #
 # **You will learn** to separate stresses by regression, to put an interval on each, to tell a gain from a tie, and to read a Pareto front. **You need** least
 # squares, and the ageing models of the chapter on charging. **The run** takes {glue:text}`run_minutes:.1f` minutes on two cores.
@@ -501,6 +501,15 @@ def _wear_and_overload(known: pd.DataFrame, penalty: float = _PENALTY) -> Predic
 
 
 # %% [markdown]
+# A formula can still be far out where its shape is wrong for the cell. The trees assume no shape, so *our method* takes the mean of the two, in logarithms.
+
+
+# %% tags=["method"]
+def _formula_and_trees(known: pd.DataFrame, asked: pd.DataFrame) -> Array:
+    return (_wear_and_overload(known)(asked) + extra_trees(known)(asked)) / 2
+
+
+# %% [markdown]
 # For an interval, we repeat the game inside the known conditions, and see how far nine errors in ten reach. This is a *cross-validated* interval.
 # It comes with no guarantee, so we shall count how often it holds.
 
@@ -525,9 +534,9 @@ def life_under(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
     errors = np.log(known["life_Ah"].to_numpy(float))
     for each in range(_FOLDS):
         held = fold == each
-        errors[held] -= _wear_and_overload(known[~held])(known[held])
+        errors[held] -= _formula_and_trees(known[~held], known[held])
     ends = np.quantile(errors, [0.05, 0.95])
-    life_Ah = np.exp(_wear_and_overload(known)(asked)[:, None] + [0, *ends])
+    life_Ah = np.exp(_formula_and_trees(known, asked)[:, None] + [0, *ends])
     found = pd.DataFrame(life_Ah, asked.index, ["predicted", "lower", "upper"])
     lowest, highest = known[INPUTS].min(), known[INPUTS].max()
     outside = (asked[INPUTS] < lowest) | (asked[INPUTS] > highest)
@@ -538,9 +547,9 @@ def life_under(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
 # Few laboratories can afford so many conditions. So in a second test every method knows only ten, drawn at random, and predicts all the others. We
 # repeat that for 20 draws.
 #
-# Below the five rivals, the table builds our method from the power law: first the wear, then the penalty. Its last three rows are other ways
-# to tame the formula. One has no penalty, and is held between the shortest and longest lives known, as the line and the quadratic are. One averages our method with the
-# trees. The last is the library's `forecast`, which averages the trees with a formula of seven constants and no penalty.
+# Below the five rivals, the table builds our method from the power law: first the wear, then the penalty, then the trees. Its last two rows are
+# alternatives. One is the formula with no penalty, held between the shortest and longest lives known, as the line and the quadratic are. The other is the
+# library's `forecast`, which averages the trees with a formula of seven constants and no penalty.
 
 
 # %% tags=["hide-input"]
@@ -548,19 +557,17 @@ from battnb.library.ageing_stress import improved as _released_forecast
 
 
 def _contest(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
-    seen, trees = np.log(known["life_Ah"]), extra_trees(known)(asked)
-    free = _wear_and_overload(known, penalty=0)(asked)
-    ours = _wear_and_overload(known)(asked)
+    seen, free = np.log(known["life_Ah"]), _wear_and_overload(known, penalty=0)(asked)
     log_lives = {
         "median": np.log(known["life_Ah"].median()),
-        "extra_trees": trees,
+        "extra_trees": extra_trees(known)(asked),
         "line": _polynomial(known, 1)(asked),
         "quadratic": _polynomial(known, 2)(asked),
         "power_law": power_law(known)(asked),
         "no_penalty": free,
-        "improved": ours,
+        "formula": _wear_and_overload(known)(asked),
+        "improved": _formula_and_trees(known, asked),
         "clipped": np.clip(free, seen.min(), seen.max()),
-        "with_trees": (ours + trees) / 2,
         "forecast": _released_forecast(known)(asked),
     }
     found = np.exp(pd.DataFrame(log_lives, asked.index))
@@ -596,7 +603,7 @@ guessed = {
 
 # %% tags=["hide-input"]
 RIVALS = ["median", "extra_trees", "line", "quadratic", "power_law"]
-METHODS = [*RIVALS, "no_penalty", "improved", "clipped", "with_trees", "forecast"]
+METHODS = [*RIVALS, "no_penalty", "formula", "improved", "clipped", "forecast"]
 ON_ISU = ["unseen_condition", "few_conditions"]
 
 
@@ -653,18 +660,18 @@ study.table(
 )
 
 # %% [markdown] tags=["finding"]
-# A gain of less than two standard errors is a tie, and **our method ties with the best rival in both tests**. So start with plain least squares: the quadratic if
-# you have dozens of conditions, and the straight line if you have ten. Our formula only spares you that choice. It has six constants to the quadratic's ten,
-# and does not fail as that does when conditions are few.
+# A gain of less than two standard errors is a tie. **With dozens of conditions our method ties with the quadratic**, which is plain least squares, so use that.
+# With ten the quadratic fails, and ours beats the straight line. Take that win as narrow, since its standard error leaves out the luck of the 20 draws.
 #
-# Of its two added parts, the wear is what lowers the error, though a few harsh conditions give much of that gain. The penalty gains nothing on average: with ten conditions its
+# Of our three added parts, the wear is what lowers the error, though a few harsh conditions give much of that gain. The penalty gains nothing on average: with ten conditions its
 # gain is {glue:text}`penalty_gain` points. It is there for the worst miss, for without it
 # some predicted lives are next to nothing. A mean error in per cent hides that, since no underestimate can count for more than 100%. It flatters `forecast` in the same way.
 # Holding the formula to the lives known guards it as well as the penalty does, but then it could never warn of a life shorter than any yet seen.
+# The trees gain nothing here either: {glue:text}`trees_gain` points with all other conditions known. They are there for other types of cell, as we shall see.
 #
 # **These are not unseen cells, for they shaped the method.** We picked the formula from about a dozen on half of the conditions. We
-# then pruned it, and picked the penalty from three values, with the scores of these very tests in view, and those of Stroebl's cells below. The rivals were picked by their
-# scores too. Expect larger errors on your own cells.
+# then pruned it, and picked the penalty from three values, with the scores of these very tests in view, and those of Stroebl's cells below. We kept the trees for
+# their scores on the other cells below, and picked the rivals by their scores too. So no test here is untouched: expect larger errors on your own cells.
 
 # %% tags=["hide-input"]
 held = guessed["unseen_condition"]
@@ -681,8 +688,8 @@ for axis in (axes[0].xaxis, axes[0].yaxis):
     axis.set_ticks([30, 100, 300, 1000])
 study.figure(
     figure,
-    "Each cell, predicted without its condition. The two differ mostly on the few"
-    " cells that collapsed, and both promise those too much.",
+    "Each cell, predicted without its condition. The two are much alike. A few"
+    " cells collapsed, and both promise those too much.",
     "Predicted against measured life, for the quadratic and for our method.",
 )
 
@@ -708,7 +715,7 @@ study.table(
 #
 # ### On another type of cell
 #
-# Does the formula travel? We hold out each of Stroebl's conditions, and predict its fitted life from the others at the same temperature, which number
+# Does the method travel? We hold out each of Stroebl's conditions, and predict its fitted life from the others at the same temperature, which number
 # {glue:text}`fewest_others` to {glue:text}`most_others`. This is a harsh test, since the top SOC matters to these cells and no method is told it.
 
 # %% tags=["hide-input"]
@@ -719,13 +726,13 @@ study.table(
 
 # %% [markdown] tags=["finding"]
 # **No method beats the median life, which ignores the stresses altogether.** Ours is {glue:text}`other_mape:.0f`% out against the median's {glue:text}`other_median:.0f`%,
-# though the errors scatter so widely that even this is a tie. The penalty does not cut the worst miss here, but makes it worse.
+# though the errors scatter so widely that even this is a tie. `forecast` gains {glue:text}`forecast_gain` points on ours, which is a tie too.
 #
-# Averaging with the trees gains {glue:text}`trees_gain_other` points on our method here, and {glue:text}`trees_gain` on ISU-ILCC with all other conditions known. Both are ties,
-# so we leave the trees out. `forecast` gains {glue:text}`forecast_gain` points here. That is a tie too, but it leans against us.
+# The formula alone does worse still, and here the penalty makes its worst miss larger. The trees cut that miss to about the median's, which is why we keep them. Their gain in the mean,
+# {glue:text}`trees_gain_other` points, is a tie.
 #
-# We also made one check on cells that shaped nothing, which this page does not rerun: a dozen conditions of LG M50 cells at 25 °C, from the University of Warwick. Our formula tied with
-# `forecast`, with its own average with the trees and with the median, and lost to the quadratic. So on your own cells, hold out conditions as we did, and trust no formula until it beats the median.
+# We made one more check, which this page does not rerun: a dozen conditions of LG M50 cells at 25 °C, from the University of Warwick. Our method tied with
+# the formula alone, with `forecast` and with the median, and lost to the quadratic. So on your own cells, hold out conditions as we did, and trust no method until it beats the median.
 #
 # ## The advice that survives
 #
@@ -1070,9 +1077,9 @@ study.quote(
     severson_power=severson_slopes[0],
     improved_mape=study.value("unseen_condition", "isu_ilcc", "improved", "mape"),
     rival_mape=study.value("unseen_condition", "isu_ilcc", "quadratic", "mape"),
-    penalty_gain=_in_words("few_conditions", "improved", "no_penalty"),
-    trees_gain=_in_words("unseen_condition", "with_trees", "improved"),
-    trees_gain_other=_in_words("other_cells", "with_trees", "improved"),
+    penalty_gain=_in_words("few_conditions", "formula", "no_penalty"),
+    trees_gain=_in_words("unseen_condition", "improved", "formula"),
+    trees_gain_other=_in_words("other_cells", "improved", "formula"),
     forecast_gain=_in_words("other_cells", "forecast", "improved"),
     other_mape=study.value("other_cells", "stroebl", "improved", "mape"),
     other_median=study.value("other_cells", "stroebl", "median", "mape"),

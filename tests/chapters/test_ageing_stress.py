@@ -120,10 +120,20 @@ def test_wear_and_overload_follows_a_collapse_that_a_power_law_misses():
         return table.assign(life_Ah=500 / (np.exp(table["depth"]) + overload))
 
     known, asked = collapsing(experiment(60)), collapsing(experiment(seed=1))
-    ours, rival = stress.life_under(known, asked)["predicted"], np.exp(stress.power_law(known)(asked))
+    ours, rival = (np.exp(fit(known)(asked)) for fit in (stress._wear_and_overload, stress.power_law))
     assert (
         battnb.score("mape", asked["life_Ah"], ours) < 3 < 15 < battnb.score("mape", asked["life_Ah"], rival)
     )
+
+
+def test_the_trees_help_where_the_formula_has_the_wrong_shape():
+    def humped(table):
+        return table.assign(life_Ah=500 * np.exp(-2 * (table["discharge_C"] - 1.5) ** 2))
+
+    known, asked = humped(experiment(60)), humped(experiment(seed=1))
+    guesses = stress.life_under(known, asked)["predicted"], np.exp(stress._wear_and_overload(known)(asked))
+    ours, alone = (battnb.score("mape", asked["life_Ah"], each) for each in guesses)
+    assert ours < 0.75 * alone
 
 
 def test_the_penalty_cuts_the_worst_miss_from_ten_conditions():
