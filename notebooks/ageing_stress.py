@@ -553,7 +553,7 @@ def life_under(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
 
 
 # %% tags=["hide-input"]
-from battnb.library.ageing_stress import improved as _released_forecast
+_released_forecast = battnb.methods("ageing_stress").improved
 
 
 def _contest(known: pd.DataFrame, asked: pd.DataFrame) -> pd.DataFrame:
