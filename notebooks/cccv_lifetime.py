@@ -685,7 +685,7 @@ def charge(
             ahead = advance(cell, cooling, state, circuit, current_A, pump, taken_s)
             share = _share_before_event(plan, cooling, pump, state, ahead)
             later_A = allowed_A(plan, ahead, cell.at(ahead.soc))
-            # Without the last, a step would overshoot where the OCV is steep, and stall.
+            # The last stops a step from overshooting where the OCV is steep.
             for level_A in (wanted_A, end_A, 0.5 * current_A):
                 share = np.minimum(share, share_to(-room_A, -later_A, -level_A))
             share = share.clip(min=1e-4)

@@ -677,7 +677,7 @@ show(
 # and ISU-ILCC. **With dozens of sisters, aged in several ways, and a cell that is still young, use extra trees.** If you know
 # which sisters share its batch or condition, their median is as good at cycle 100, and for Severson better. What the
 # Gaussian process adds is the whole curve ahead, an interval, and a use for unfinished tests. That interval holds about nine
-# lives in ten, but nearer eight at RWTH, at Tongji early on, and in the last few points of a life.
+# lives in ten, but nearer eight at RWTH, and at Tongji early on.
 #
 # The method's form and constants were chosen from about 40 variants, by their errors on the first five folds, so those
 # flatter it. The last folded table has the other five alone. Two allowances, for a cell that outlives its sisters and for one
@@ -1455,7 +1455,7 @@ def _doubts(model: Any, cell: OwnCell, life: float) -> list[str]:
     """Why this forecast is less sure than the ones that were tested."""
     past, apart = cell.past, _unlike(model, cell.past)
     early = _TOO_EARLY if _has_sisters(model) else 0.96
-    too_early = past.health[-1] > early
+    too_early, lost = past.health[-1] > early, f"it has lost under {1 - early:.0%}"
     far_off = life - past.cycle[0] > 21 * np.ptp(past.cycle)
     late_start = past.cycle[0] > max(20, 0.2 * past.cycle[-1])
     rose = (past.health - np.minimum.accumulate(past.health)).max() > 0.03
@@ -1464,9 +1464,7 @@ def _doubts(model: Any, cell: OwnCell, life: float) -> list[str]:
     found = {
         cell.ending: bool(cell.ending),
         cell.flaw: bool(cell.flaw),
-        f"it has lost under {1 - early:.0%}, which is too early for more than a guess": (
-            too_early
-        ),
+        f"{lost}, which is too early for more than a guess": too_early,
         "the end is over 20 times its age away": far_off,
         "its record does not start from new": late_start,
         "its capacity has risen by over 3%, or an early reading is bad": rose,
@@ -1485,7 +1483,7 @@ def _outlook(model: Any, general: Any, cell: OwnCell) -> tuple[dict[str, float],
         words = f"already passed, on cycle {cell.worn_on:,.0f}{but}"
         return {"end_of_life": cell.worn_on}, words
     bands = _guarded(model, general, cell.past, cell.level)[:, 0]
-    life, lower, upper = bands = np.maximum(bands, cell.today + 1)
+    life, lower, upper = np.maximum(bands, cell.today + 1).tolist()
     doubts = ", and ".join(_doubts(model, cell, life))
     keys = ["end_of_life", "end_of_life_lower", "end_of_life_upper"]
     if not upper <= _WIDEST * lower:
@@ -1494,7 +1492,7 @@ def _outlook(model: Any, general: Any, cell: OwnCell) -> tuple[dict[str, float],
             " it, ask again when the cell has lost a few percent more, or fit to more"
             " worn-out cells that were used as it is"
         )
-    return dict(zip(keys, bands.tolist(), strict=True)), (
+    return dict(zip(keys, [life, lower, upper], strict=True)), (
         f"expected near cycle {life:,.0f} (90% interval {np.floor(lower):,.0f} to"
         f" {np.ceil(upper + 1e-9):,.0f}){', but ' + doubts if doubts else ''}"
     )
