@@ -1176,7 +1176,7 @@ def short_range(soh: Array, h: int, features: Any, rest_h: Any) -> dict[str, flo
         told = partial(with_known_rests, rest_h=rest_h, half_life=10)
         found["improved_known_rest"] = narx.backtest(told, soh, targets, h)
     mae = {key: np.abs(each - soh[targets]).mean() for key, each in found.items()}
-    return mae | {"coverage90": battnb.score("coverage90", soh[targets], *bands)}
+    return mae | {"coverage90": float(battnb.score("coverage90", soh[targets], *bands))}
 
 
 # %% tags=["hide-input"]
