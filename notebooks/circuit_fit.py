@@ -13,22 +13,24 @@
 # datasheet answers none of these. A day of pulses on a test bench, and one least-squares fit, answer all three.
 
 # %% [markdown] tags=["finding"]
-# **The answer.** A circuit fitted to one pulse test follows the voltage of nine drives to {glue:text}`drives:.0f` mV, where
-# the resting voltage alone is out by {glue:text}`ocv_only:.0f` mV. It then times the constant-current part of a charge to
-# {glue:text}`cv_panasonic:.1f` minutes, and its peak temperature to {glue:text}`peak_panasonic:.1f` K. It is far worse near
-# empty, and it has no memory, which an LFP cell has.
+# **The answer.** A circuit with two RC pairs, fitted to one pulse test, follows the voltage of nine drives to
+# {glue:text}`drives:.0f` mV. That is little better than one pair tuned on drives, at {glue:text}`tuned_pair:.0f` mV, and on
+# this cell three pairs with round time constants do at least as well, with less code. The circuit times the constant-current
+# part of a charge to {glue:text}`cv_panasonic:.1f` minutes, and its peak temperature to {glue:text}`peak_panasonic:.1f` K; the
+# tuned pair is closer on both. It is far worse near empty, and it has no memory, which an LFP cell has.
 #
 # **You will learn** what a pulse reveals, how to make a circuit's fit linear, and how to measure a cell's cooling. **You
 # need** least squares and first-order differential equations. **The run** takes {glue:text}`run_minutes:.1f` minutes on two
 # cores.
 
 # %% tags=["parameters"]
-quick: bool = False  # fewer variations of the model
+quick: bool = False  # skips the slowest variation of the model
 simulated: bool = False  # use the stand-ins even where the measurements are present
 
 # %% tags=["method", "hide-input"]
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
+from functools import cache
 from itertools import accumulate, pairwise
 from os import PathLike
 from typing import Any, Self
@@ -49,11 +51,14 @@ from battnb.study.models import save as save_model
 Array = NDArray[np.floating]
 
 # %% tags=["hide-input"]
+from unittest.mock import patch
+
 from battnb.study import diagrams, plots
 from battnb.study.plots import ROLES
 
 threadpool_limits(1)  # the matrices are small, and threads only get in each other's way
 study = battnb.Study("circuit_fit", simulated)
+measured, ours = ROLES["measured"], ROLES["improved"]
 
 # %% [markdown]
 # ## A pulse test
@@ -62,10 +67,11 @@ study = battnb.Study("circuit_fit", simulated)
 # pulses of 10 s, from 1.45 to 17.4 A, with 20 minutes of rest between them. We fit the model to that one test. His drives
 # and charges are kept for testing it.
 #
-# As everywhere in the book, charging current is positive. The folded cell turns each test into a `Log` of one-second means.
+# As everywhere in the book, charging current is positive. We hold each test as a `Log` of one-second means. The folded
+# cell reads them, and mends two faults of loggers on the way.
 
 
-# %% tags=["method", "hide-input"]
+# %% tags=["method"]
 @dataclass(frozen=True)
 class Log:
     """Each row's current has flowed since the row before."""
@@ -101,40 +107,9 @@ def in_seconds(log: Log, tick_s: float = 1.0) -> Log:
     )
 
 
-def _without_glitches(log: Log) -> Log:
-    """Drops a lone voltage that leaps and returns, while the current does nothing of
-    the kind.
-    """
-
-    def leap(values: Array) -> Array:
-        rise = np.diff(values, prepend=values[0], append=values[-1])
-        return np.where(
-            rise[:-1] * rise[1:] < 0, np.minimum(np.abs(rise[:-1]), np.abs(rise[1:])), 0
-        )
-
-    share = leap(log.voltage_V) / np.median(np.abs(log.voltage_V))
-    return log[
-        share
-        <= 0.05 + 0.5 * leap(log.current_A) / max(np.abs(log.current_A).max(), 1e-12)
-    ]
-
-
-def _with_late_starts(log: Log) -> Log:
-    """A logger that speeds up as a load begins shows that the load did not fill the
-    long wait before.
-    """
-    step_s = log.step_s
-    late = 1 + np.flatnonzero(
-        (step_s[1:-1] > 3 * step_s[2:]) & (step_s[1:-1] > 1.5) & _steps(log)[1:-1]
-    )
-    late = late[
-        (np.abs(log.current_A[late]) > np.abs(log.current_A[late - 1]))
-        & (step_s[late + 1] > 0)
-    ]
-    longer = log[np.insert(np.arange(len(step_s)), late, late - 1)]
-    added = late + np.arange(len(late))
-    longer.time_s[added], longer.gap[added] = log.time_s[late] - step_s[late + 1], False
-    return longer
+def _joined(logs: Sequence[Log]) -> Log:
+    names = [field.name for field in fields(Log)]
+    return Log(*(np.hstack([getattr(log, name) for log in logs]) for name in names))
 
 
 def _steps(log: Log) -> NDArray[np.bool_]:
@@ -144,13 +119,39 @@ def _steps(log: Log) -> NDArray[np.bool_]:
     return np.abs(np.diff(log.current_A, prepend=log.current_A[0])) > 0.1 * peak_A
 
 
+# %% tags=["method", "hide-input"]
+def _without_glitches(log: Log) -> Log:
+    """Drops a lone voltage that leaps and returns, unless the current does too."""
+
+    def leap(values: Array) -> Array:
+        rise = np.diff(values, prepend=values[0], append=values[-1])
+        return np.minimum(abs(rise[:-1]), abs(rise[1:])) * (rise[:-1] * rise[1:] < 0)
+
+    of_voltage = leap(log.voltage_V) / np.median(np.abs(log.voltage_V))
+    of_current = leap(log.current_A) / max(np.abs(log.current_A).max(), 1e-12)
+    return log[of_voltage <= 0.05 + 0.5 * of_current]
+
+
+def _with_late_starts(log: Log) -> Log:
+    """If a logger speeds up as a load begins, the load did not fill the wait before."""
+    step_s = log.step_s
+    faster = (step_s[1:-1] > 3 * step_s[2:]) & (step_s[1:-1] > 1.5) & (step_s[2:] > 0)
+    loaded = _steps(log)[1:-1] & (np.diff(np.abs(log.current_A))[:-1] > 0)
+    late = 1 + np.flatnonzero(faster & loaded)
+    longer = log[np.insert(np.arange(len(step_s)), late, late - 1)]
+    added = late + np.arange(len(late))
+    longer.time_s[added], longer.gap[added] = log.time_s[late] - step_s[late + 1], False
+    return longer
+
+
 def logs_of(tables: battnb.Tables) -> dict[str, Log]:
     found = {}
     for name, samples in tables.samples.groupby("cell", observed=True, sort=False):
         log = Log(*(samples[field.name].to_numpy() for field in fields(Log)))
-        found[str(name).removeprefix("SIM-" * (tables.source == "stand-in"))] = (
-            in_seconds(_with_late_starts(_without_glitches(log)))
-        )
+        label = str(name)
+        if tables.source == "stand-in":
+            label = label.removeprefix("SIM-")
+        found[label] = in_seconds(_with_late_starts(_without_glitches(log)))
     return found
 
 
@@ -163,13 +164,9 @@ onsets = np.flatnonzero(np.diff((pulses.current_A < -8).astype(int)) == 1)
 onset_s = pulses.time_s[onsets[np.abs(pulses.charge_Ah[onsets] + 1.4).argmin()]]
 one = pulses[(pulses.time_s > onset_s - 10) & (pulses.time_s < onset_s + 59)]
 figure, (left, right) = plots.panels(1, 2)
-left.plot(
-    pulses.time_s / 3600,
-    np.where(pulses.gap, np.nan, pulses.voltage_V),
-    lw=0.6,
-    **ROLES["measured"],
-)
-right.plot(one.time_s - onset_s, one.voltage_V, ".-", ms=3, lw=0.6, **ROLES["measured"])
+logged_V = np.where(pulses.gap, np.nan, pulses.voltage_V)
+left.plot(pulses.time_s / 3600, logged_V, lw=0.6, **measured)
+right.plot(one.time_s - onset_s, one.voltage_V, ".-", ms=3, lw=0.6, **measured)
 left.set(xlabel="Time (h)", ylabel="Voltage (V)", title="The whole test")
 right.set(xlabel="Time (s)", title=f"One pulse of {-one.current_A.min():.0f} A")
 study.figure(
@@ -211,20 +208,16 @@ study.diagram(
 
 # %% tags=["method"]
 def lagged(target: Array, step_s: Array, tau_s: float) -> Array:
-    """A quantity that starts at zero and chases `target`: y = keep * y_before + (1 -
-    keep) * target.
-    """
+    """Starts at zero and chases `target`: y = keep * y_before + (1 - keep) * target."""
     keep = np.exp(-step_s / tau_s)
-    return linalg.solve_banded(
-        (1, 0), [np.ones(len(keep)), np.append(-keep[1:], 0)], (1 - keep) * target
-    )
+    bands = [np.ones(len(keep)), np.append(-keep[1:], 0)]
+    return linalg.solve_banded((1, 0), bands, (1 - keep) * target)
 
 
 def branch_currents_A(log: Log, tau_s: Sequence[float] | Array) -> Array:
     """The current through R0, and then through each pair's resistor."""
-    return np.array(
-        [log.current_A, *(lagged(log.current_A, log.step_s, each) for each in tau_s)]
-    )
+    lags_A = [lagged(log.current_A, log.step_s, each) for each in tau_s]
+    return np.array([log.current_A, *lags_A])
 
 
 @dataclass(frozen=True)
@@ -243,19 +236,19 @@ class Model:
     def open_V(self, soc: Any) -> Array:
         """Beyond its ends, the curve runs straight on."""
         first, last = (np.diff(self.ocv_V) / np.diff(self.soc))[[0, -1]]
-        beyond_V = first * np.minimum(soc - self.soc[0], 0) + last * np.maximum(
-            soc - self.soc[-1], 0
+        below, above = (
+            np.minimum(soc - self.soc[0], 0),
+            np.maximum(soc - self.soc[-1], 0),
         )
-        return np.interp(soc, self.soc, self.ocv_V) + beyond_V
+        return np.interp(soc, self.soc, self.ocv_V) + first * below + last * above
 
     def resistances_ohm(self, soc: Any) -> Array:
         return np.array([np.interp(soc, self.soc, each) for each in self.r_ohm])
 
     def voltage_V(self, log: Log, start_soc: float = 1.0) -> Array:
         soc = start_soc + (log.charge_Ah - log.charge_Ah[0]) / self.capacity_Ah
-        return self.open_V(soc) + (
-            self.resistances_ohm(soc) * branch_currents_A(log, self.tau_s)
-        ).sum(axis=0)
+        drops_V = self.resistances_ohm(soc) * branch_currents_A(log, self.tau_s)
+        return self.open_V(soc) + drops_V.sum(axis=0)
 
 
 # %% [markdown]
@@ -267,117 +260,79 @@ class Model:
 # To let a value vary with the SOC, we give it one unknown at each of 41 *knots*, and join those by straight lines. A row of
 # the log then draws on the two knots beside it. Its weights are called *hat functions*, after their shape.
 #
-# Three things keep the answer physical. No resistance may be negative. The OCV may only rise. And a mild penalty on wiggles
-# bridges the levels that the test skipped. The folded cell holds that bookkeeping, and one extra column, for hysteresis,
-# which we meet near the end.
+# The test skips some levels, and leaves their knots free to wander. So we add a *penalty*: extra equations, which ask that
+# the OCV should not bend, and that a resistance should not change from knot to knot. Their weights say how much we mean it.
 
 
-# %% tags=["method", "hide-input"]
-def _bounded_least_squares(
-    columns: Any, voltage_V: Array, pulls: Sequence[float], free: Any
-) -> tuple[Array, float]:
-    """A row of knots' values for the OCV, and one for each curve after it, whose
-    wiggles `pulls` penalises; and the RMSE.
+# %% tags=["method"]
+KNOTS = (1 - np.cos(np.linspace(0, np.pi, 41))) / 2  # crowded where the curves bend
+_OCV_STIFFNESS = 0.01  # the weight on the OCV's bends
+_HYSTERESIS_STIFFNESS = 0.05  # and on changes in the hysteresis
 
-    Whatever the orthonormal columns `free` can explain is left out of the fit.
-    """
-    shared, rows = (columns.T @ free).toarray(), len(voltage_V)
-    products = ((columns.T @ columns).toarray() - shared @ shared.T) / rows
-    moments = (columns.T @ voltage_V - shared @ (free.T @ voltage_V)) / rows
-    count = len(KNOTS)
-    # The OCV's unknowns are its rises from knot to knot, so that every bound is "not
-    # negative".
-    to_values = linalg.block_diag(np.tri(count), np.eye(count * len(pulls)))
-    bends = np.diff(
-        np.diff(np.eye(count), axis=0) / np.diff(KNOTS)[:, None] / count, axis=0
-    )
-    penalty = linalg.block_diag(
-        0.01 * bends, *(pull * np.diff(np.eye(count), axis=0) for pull in pulls)
-    )
-    gram = to_values.T @ (products + penalty.T @ penalty) @ to_values
-    size = np.sqrt(np.diag(gram))
+
+def hats(soc: Array) -> Any:
+    """A sparse matrix. Times the knots' values, it gives the line at each `soc`."""
+    return BSpline.design_matrix(soc, np.r_[0, KNOTS, 1], 1)
+
+
+def _penalty(weights: Sequence[float]) -> Array:
+    """Rows for the OCV's bends, and for the changes in each curve after it."""
+    changes = np.diff(np.eye(len(KNOTS)), axis=0)
+    bends = np.diff(changes / np.diff(KNOTS)[:, None] / len(KNOTS), axis=0)
+    return linalg.block_diag(_OCV_STIFFNESS * bends, *(w * changes for w in weights))
+
+
+# %% [markdown]
+# No resistance may be negative, and the OCV may only rise. If the OCV's unknowns are its rises from knot to knot, both rules
+# say "not negative", and SciPy's `nnls` solves such problems. We hand it the small *normal equations*,
+# $A^\top A\,x = A^\top V$, in place of the log's many rows $A$.
+
+
+# %% tags=["method"]
+def _not_negative(gram: Array, moments: Array) -> Array:
+    """The least-squares solution of `gram @ x = moments`, with no x below zero."""
+    size = np.sqrt(np.diag(gram))  # so that volts and ohms are on one scale
+    # A trace on the diagonal lets it factorise when two columns are the same.
     root = linalg.cholesky(gram / np.outer(size, size) + 1e-12 * np.eye(len(size)))
-    wanted = linalg.solve_triangular(root, to_values.T @ moments / size, "T")
-    values = to_values @ (optimize.nnls(root, wanted, maxiter=50 * len(size))[0] / size)
-    misses_V = columns @ values - voltage_V
-    return values.reshape(-1, count), float(
-        np.sqrt(np.mean((misses_V - free @ (free.T @ misses_V)) ** 2))
-    )
+    wanted = linalg.solve_triangular(root, moments / size, "T")
+    return optimize.nnls(root, wanted, maxiter=50 * len(size))[0] / size
+
+
+def _solve(columns: Any, voltage_V: Array, penalty: Array, free: Any) -> Array:
+    """The knots' values. What the orthonormal columns `free` explain is left out."""
+    shared, rows, count = (columns.T @ free).toarray(), len(voltage_V), len(KNOTS)
+    gram = ((columns.T @ columns).toarray() - shared @ shared.T) / rows
+    moments = (columns.T @ voltage_V - shared @ (free.T @ voltage_V)) / rows
+    summed = linalg.block_diag(np.tri(count), np.eye(len(gram) - count))  # the rises
+    gram = summed.T @ (gram + penalty.T @ penalty) @ summed
+    return summed @ _not_negative(gram, summed.T @ moments)
+
+
+# %% [markdown]
+# Two precautions remain. After a break in the log, the slow pair is still relaxing from a load that we never saw, so each
+# break gets a free column that decays. And under a steady current, a resistance cannot be told from a lower OCV, so beyond the last
+# step in current we hold its value. `sides` is for hysteresis, which comes later.
+
+
+# %% tags=["method"]
+_OMITTED = 0.002  # of the capacity: a gap that moved more than this hid a load
 
 
 def _aftermaths(log: Log, tau_s: Sequence[float]) -> Any:
-    """After a discharge that the log omits, the slow pair relaxes from an unknown
-    level: a column for each time.
-    """
-    starts = np.flatnonzero(
-        log.gap
-        & (np.abs(np.diff(log.charge_Ah, prepend=0)) > 0.002 * np.ptp(log.charge_Ah))
-    )
-    starts = starts[: len(starts) * bool(len(tau_s))]
+    """A column for each omitted load, which decays as the slowest pair does."""
+    moved = np.abs(np.diff(log.charge_Ah, prepend=0)) > _OMITTED * np.ptp(log.charge_Ah)
+    starts = list(np.flatnonzero(log.gap & moved)) if len(tau_s) else []
     columns = sparse.lil_array((len(starts), len(log.time_s)))
     for place, (first, last) in enumerate(pairwise([*starts, len(log.time_s)])):
-        since_s = log.time_s[first:last] - log.time_s[first]
-        decay = np.exp(
-            -since_s[
-                (since_s < 6 * max(tau_s)) & np.logical_and.accumulate(since_s >= 0)
-            ]
-            / max(tau_s)
-        )
+        age = (log.time_s[first:last] - log.time_s[first]) / max(tau_s)
+        same_log = np.logical_and.accumulate(age >= 0)
+        decay = np.exp(-age[same_log & (age < 6)])  # by then it has died away
         columns[place, first : first + len(decay)] = decay / np.linalg.norm(decay)
     return columns.tocsr().T
 
 
-def _joined(logs: Sequence[Log]) -> Log:
-    return Log(
-        *(
-            np.concatenate([getattr(log, field.name) for log in logs])
-            for field in fields(Log)
-        )
-    )
-
-
-def _sides(logs: Sequence[Log]) -> list[Array]:
-    """A column that is 1 higher after charging than after discharging, and about 0 in
-    the first log.
-
-    There is none if the cell was tested only one way.
-    """
-    charge_Ah = _joined(logs).charge_Ah
-    span_Ah = np.ptp(charge_Ah)
-    sides: list[float] = []
-    for log in logs:
-        moved = (log.charge_Ah - log.charge_Ah[0]) / (0.02 * span_Ah)
-        first = np.sign(moved[np.argmax(np.abs(moved) >= min(2, np.abs(moved).max()))])
-        sides += accumulate(
-            np.diff(moved).tolist(),
-            lambda side, move: min(max(side + move, -1), 1),
-            initial=first,
-        )
-    side, tenth = (
-        np.array(sides),
-        (10 * (charge_Ah - charge_Ah.min()) / span_Ah).clip(max=9).astype(int),
-    )
-    seen = [
-        np.bincount(tenth[sign * side > 0.99], minlength=10) > 0 for sign in (1, -1)
-    ]
-    return (
-        [(side - side[: len(logs[0].time_s)].mean()) / 2]
-        if (seen[0] & seen[1]).sum() >= 7
-        else []
-    )
-
-
-# %% tags=["method"]
-# Crowded at the ends, where the curves bend.
-KNOTS = (1 - np.cos(np.linspace(0, np.pi, 41))) / 2
-
-
-def hats(soc: Array) -> Any:
-    """A sparse matrix.
-
-    Times the values at the knots, it gives the broken line at each `soc`.
-    """
-    return BSpline.design_matrix(soc, np.r_[0, KNOTS, 1], 1)
+def _held(soc: Array, log: Log) -> Array:
+    return soc.clip(soc[_steps(log)].min(), soc[_steps(log)].max())
 
 
 def fit(
@@ -386,66 +341,83 @@ def fit(
     stiffness: float = 0.03,
     sides: Sequence[Array] = (),
 ) -> Model:
-    """The logs count their charge from one zero.
-
-    The emptiest point in them is 0%, and the fullest 100%.
-    """
+    """The logs count charge from one zero. Their emptiest is 0%, their fullest 100%."""
     rows = _joined(logs)
     capacity_Ah = float(np.ptp(rows.charge_Ah))
     soc = (rows.charge_Ah - rows.charge_Ah.min()) / capacity_Ah
-    # Only a step in current shows a resistance. Beyond the last step, we hold the last
-    # value.
-    stepped = hats(soc.clip(*np.quantile(soc[_steps(rows)], [0, 1])))
+    at_soc, at_held = hats(soc), hats(_held(soc, rows))
     currents_A = np.hstack([branch_currents_A(log, tau_s) for log in logs])
-    blocks = [hats(soc), *(stepped * each[:, None] for each in currents_A)]
-    columns = sparse.hstack(
-        [*blocks, *(hats(soc) * side[:, None] for side in sides)], "csr"
+    blocks = [at_soc, *(at_held * each[:, None] for each in currents_A)]
+    blocks += [at_soc * side[:, None] for side in sides]
+    # Times a usual current, a change in ohms is one in volts, for a cell of any size.
+    weights = [stiffness * np.sqrt(np.mean(rows.current_A**2))] * len(currents_A)
+    weights += [_HYSTERESIS_STIFFNESS] * len(sides)
+    columns, free = sparse.hstack(blocks, "csr"), _aftermaths(rows, tau_s)
+    values = _solve(columns, rows.voltage_V, _penalty(weights), free)
+    misses_V = columns @ values - rows.voltage_V
+    error_V = float(np.sqrt(np.mean((misses_V - free @ (free.T @ misses_V)) ** 2)))
+    ocv_V, r_ohm, gaps_V = np.split(
+        values.reshape(len(blocks), -1), [1, len(tau_s) + 2]
     )
-    pulls = [stiffness * np.sqrt(np.mean(rows.current_A**2))] * len(currents_A) + [
-        0.05
-    ] * len(sides)
-    values, error_V = _bounded_least_squares(
-        columns, rows.voltage_V, pulls, _aftermaths(rows, tau_s)
-    )
-    ocv_V, r_ohm, hysteresis_V = np.split(values, [1, 1 + len(currents_A)])
-    return Model(
-        capacity_Ah,
-        KNOTS,
-        ocv_V[0],
-        r_ohm,
-        np.array(tau_s),
-        hysteresis_V.sum(axis=0),
-        error_V,
-    )
+    gap_V = gaps_V.sum(axis=0)  # zero if there are no sides
+    return Model(capacity_Ah, KNOTS, ocv_V[0], r_ohm, np.array(tau_s), gap_V, error_V)
+
+
+# %% [markdown]
+# One more column is needed only when the logs both charge and discharge the cell. Some cells rest at a higher voltage after a
+# charge than after a discharge, which is called *hysteresis*. A plain fit can explain that only as a huge, slow
+# resistance. This column says which side the cell is on, and takes up the gap.
+
+
+# %% tags=["method"]
+_CROSSING = 0.02  # of the capacity takes the cell from between the sides to one side
+_BOTH_WAYS = 7  # tenths of the range must be seen from both sides
+
+
+def _sides(logs: Sequence[Log]) -> list[Array]:
+    """A column, if any, that is 1 higher after charging, and near 0 in logs[0]."""
+    charge_Ah = _joined(logs).charge_Ah
+    span_Ah = np.ptp(charge_Ah)
+    sides: list[float] = []
+    for log in logs:
+        moved = (log.charge_Ah - log.charge_Ah[0]) / (_CROSSING * span_Ah)
+        # A log begins on the side to which it first goes.
+        first = np.sign(moved[np.argmax(np.abs(moved) >= min(2, np.abs(moved).max()))])
+        moves = [first, *np.diff(moved).tolist()]
+        sides += accumulate(moves, lambda side, move: min(max(side + move, -1), 1))
+    side = np.array(sides)
+    tenth = (10 * (charge_Ah - charge_Ah.min()) / span_Ah).clip(max=9).astype(int)
+    if len(np.intersect1d(tenth[side > 0.99], tenth[side < -0.99])) < _BOTH_WAYS:
+        return []
+    return [(side - side[: len(logs[0].time_s)].mean()) / 2]
 
 
 # %% [markdown]
 # That leaves the time constants. We try each in turn on a ladder from 1 s to 17 minutes, and refit. A very slow pair can
-# imitate a piece of the OCV curve, and then goes badly wrong under a long load. So a slower pair has to earn its place,
-# with 2% less error for each doubling.
+# imitate a piece of the OCV curve, and then goes wrong under a long load. So a slower pair pays a toll: it must
+# give 2% less error for each doubling.
 
 
 # %% tags=["method"]
 LADDER_S = 2 ** np.arange(0, 10.5, 0.5)
+_TOLL = 1.02
 
 
 def identify(logs: Sequence[Log], pairs: int = 2, stiffness: float = 0.03) -> Model:
     finest_s = np.median(np.concatenate([log.step_s[_steps(log)] for log in logs]))
     ladder_s, sides = LADDER_S * max(1, round(finest_s)), _sides(logs)
-    tried: dict[tuple[float, ...], Model] = {}
+    fitted = cache(lambda tau_s: fit(logs, tau_s, stiffness, sides))
 
     def cost(tau_s: tuple[float, ...]) -> float:
-        if tau_s not in tried:
-            tried[tau_s] = fit(logs, tau_s, stiffness, sides)
-        return tried[tau_s].error_V * 1.02 ** np.log2(max(tau_s, default=1))
+        return fitted(tau_s).error_V * _TOLL ** np.log2(max(tau_s))
 
-    best = tuple(ladder_s[[3, 11, 17][:pairs]])
+    best = tuple(ladder_s[[3, 11, 17][:pairs]])  # from about 3 s, 45 s and 6 minutes
     for place in [*range(pairs)] * 3:
         changed = [(*best[:place], each, *best[place + 1 :]) for each in ladder_s]
-        best = min(
-            (each for each in changed if (np.diff(np.log(each)) > 1).all()), key=cost
-        )
-    return tried.get(best) or fit(logs, best, stiffness, sides)
+        # Pairs within a factor of e of each other would act as one.
+        apart = [each for each in changed if (np.diff(np.log(each)) > 1).all()]
+        best = min(apart, key=cost)
+    return fitted(best)
 
 
 # %%
@@ -455,24 +427,12 @@ model = identify([pulses])
 slow = bench["panasonic/slow"]
 slow = slow[: slow.charge_Ah.argmin()]
 figure, (left, right) = plots.panels(1, 2)
-left.plot(
-    100 + 100 * slow.charge_Ah / model.capacity_Ah,
-    slow.voltage_V,
-    label="slow discharge",
-    **ROLES["measured"],
-)
-left.plot(100 * model.soc, model.ocv_V, label="OCV", **ROLES["improved"])
-for place, (r_ohm, dashes) in enumerate(
-    zip(model.r_ohm, ["-", "--", ":"], strict=True)
-):
-    lag = f", {model.tau_s[place - 1]:.2g} s" if place else ""
-    right.plot(
-        100 * model.soc,
-        1000 * r_ohm,
-        dashes,
-        label=f"$R_{place}${lag}",
-        **ROLES["improved"],
-    )
+slow_percent = 100 + 100 * slow.charge_Ah / model.capacity_Ah
+left.plot(slow_percent, slow.voltage_V, label="slow discharge", **measured)
+left.plot(100 * model.soc, model.ocv_V, label="OCV", **ours)
+for place, dashes in enumerate(["-", "--", ":"]):
+    label = f"$R_{place}$" + (f", {model.tau_s[place - 1]:.2g} s" if place else "")
+    right.plot(100 * model.soc, 1000 * model.r_ohm[place], dashes, label=label, **ours)
 left.set(xlabel="SOC (%)", ylabel="Voltage (V)")
 right.set(xlabel="SOC (%)", ylabel="Resistance (mΩ)", ylim=(0, None))
 left.legend()
@@ -487,114 +447,166 @@ study.figure(
 )
 study.note("fit", "panasonic", "improved", "capacity", "Ah", model.capacity_Ah)
 study.note("fit", "panasonic", "improved", "rmse", "mV", 1000 * model.error_V)
-study.quote(
-    capacity=model.capacity_Ah, fit_mV=1000 * model.error_V, slow_tau=model.tau_s[-1]
-)
+study.quote(capacity=model.capacity_Ah, fit_mV=1000 * model.error_V)
 
 # %% [markdown]
 # The fit is out by {glue:text}`fit_mV:.1f` mV, but a pulse test is mostly rest, and any model fits its own data. The
 # "capacity" of {glue:text}`capacity:.2f` Ah is simply the range that the test covered.
 #
+# ## A second cell, from several logs
+#
+# Our second cell is an A123 of 2.5 Ah, with a lithium iron phosphate (LFP) cathode {cite:p}`kawakita2021`. It has no pulse
+# test. So we fit it to four other logs at once: a long drive-like test from full to 20%, a slow discharge, a slow charge, and
+# a run of ±20 A pulses. Each log counts its charge from its own zero. A rough fit to the first lets us place the others, by their
+# voltage.
+
+
+# %% tags=["method"]
+_ROUGH_TAU_S = (3, 50)  # near enough to place a log, with no search
+
+
+def start_socs(model: Model, logs: Sequence[Log]) -> list[float]:
+    """Where each log begins on a model's scale, from its voltage when fullest."""
+    starts = []
+    for log in logs:
+        drop_V = np.median(model.r_ohm, axis=1) @ branch_currents_A(log, model.tau_s)
+        open_V, top_Ah = log.voltage_V - drop_V, log.charge_Ah.max()
+        top_V = np.median(open_V[log.charge_Ah >= top_Ah - 1e-4 * model.capacity_Ah])
+        # Fuller than the model ever was: take where it passes the top.
+        if top_V > 1.02 * model.ocv_V[-1]:
+            top_V = model.ocv_V[-1]
+            top_Ah = np.median(log.charge_Ah[np.abs(open_V - top_V).argsort()[:9]])
+        top_soc = np.interp(top_V, model.ocv_V, model.soc)
+        starts.append(float(top_soc + (log.charge_Ah[0] - top_Ah) / model.capacity_Ah))
+    return starts
+
+
+def aligned(logs: Sequence[Log]) -> list[Log]:
+    """The logs, counted from one zero. The first has steps in current."""
+    rough, placed = fit(logs[:1], _ROUGH_TAU_S), [logs[0]]
+    for log, soc in zip(logs[1:], start_socs(rough, logs[1:]), strict=True):
+        at_Ah = logs[0].charge_Ah.min() + rough.capacity_Ah * soc
+        placed.append(replace(log, charge_Ah=log.charge_Ah - log.charge_Ah[0] + at_Ah))
+    return placed
+
+
+def lfp_tests(bench: Mapping[str, Log]) -> list[Log]:
+    """The four logs of the data set `bench` that the A123's model is fitted to."""
+    slow = [
+        in_seconds(bench[f"a123/slow_{way}"], 10) for way in ("discharge", "charge")
+    ]
+    return aligned([bench["a123/dynamic"], *slow, bench["a123/heating"]])
+
+
+# %%
+lfp_logs = lfp_tests(bench)
+lfp = identify(lfp_logs)
+
+# %% [markdown]
 # ## The test: nine drives
 #
-# The same cell then powered a simulated electric truck, from full to empty, along nine routes. We give the model the
-# current alone, and compare its voltage with the measured one, second by second.
+# The Panasonic then powered a simulated electric truck, from full to empty, in nine drives. The A123 has one drive. We give
+# each model the current alone, and compare its voltage with the measured one, second by second. Two of the nine follow the
+# same highway profile, so in a gain and its standard error they count as one. That error is over eight profiles on *one* cell.
 #
-# The form of the fit was chosen, from some twenty, on four drives (US06, LA92, and mixes 1 and 3), the A123's drive and
-# five of the fifteen charges below. The other five drives have a column of their own. Their scores had been seen once
-# when the penalty on wiggles was set, and so had all of the A123's when its tests were picked, so read the figures as a
-# little optimistic.
+# The form of the fit was chosen, from some twenty, on four tuning drives (US06, LA92, and mixes 1 and 3), the A123's drive and
+# five of the fifteen charges below. The other five drives had been scored once
+# when the penalty was set, and so had all of the A123's tests when its logs were picked, so read the figures as a
+# little optimistic. The two rivals that follow were picked from a few, with every drive's score in view.
+#
+# A sceptic would try two things. One is a single pair, with the time constant that suits the tuning drives best. The other is to
+# skip the search, and space three pairs at 1, 10 and 100 s.
+
+# %%
+TUNING = ["US06", "LA92", "Cycle_1", "Cycle_3"]
+
+
+def error_mV(model: Model, drive: Log, rows: Any = slice(None)) -> float:
+    predicted_V = model.voltage_V(drive)
+    return 1000 * battnb.score("rmse", drive.voltage_V[rows], predicted_V[rows])
+
+
+tuned_pair = min(
+    (fit([pulses], [tau_s]) for tau_s in LADDER_S),
+    key=lambda each: sum(error_mV(each, drives[name]) for name in TUNING),
+)
+round_pairs = fit([pulses], [1, 10, 100])
 
 # %% tags=["hide-input"]
-OTHERS = ["Cycle_2", "Cycle_4", "HWFTa", "HWFTb", "NN"]
-forms = {
-    "no_pairs": (0, 0.03),
-    "one_pair": (1, 0.03),
-    "three_pairs": (3, 0.03),
-    "fixed_resistances": (2, 1e3),
+models = {
+    "ocv_only": replace(model, r_ohm=0 * model.r_ohm),
+    "no_pairs": identify([pulses], 0),
+    "one_pair": identify([pulses], 1),
+    "tuned_pair": tuned_pair,
+    "improved": model,
+    "round_pairs": round_pairs,
 }
-forms = dict(list(forms.items())[: 2 if quick else None])
-variations = battnb.parallel(
-    identify, [([pulses], *form) for form in forms.values()], here=True
-)
-models = {"ocv_only": replace(model, r_ohm=0 * model.r_ohm)} | dict(
-    zip(forms, variations, strict=True)
-)
-models["improved"] = model
-for method, each in models.items():
-    errors_mV: dict[str, list[Any]] = {}
-    for name, drive in drives.items():
-        actual_mV, predicted_mV = 1000 * drive.voltage_V, 1000 * each.voltage_V(drive)
-        saved: dict[str, Any] = {
-            "x": drive.time_s,
-            "actual": actual_mV,
-            "predicted": predicted_mV,
-        }
-        study.record(
-            "drives",
-            name,
-            method,
-            quantity="voltage",
-            unit="mV",
-            metrics=["rmse"],
-            **saved,
-        )
-        high = drive.charge_Ah > -0.8 * 2.9
-        parts: dict[str, Any] = {
-            "drives": slice(None),
-            "drives_above_20": high,
-            "drives_below_20": ~high,
-        }
-        for part, rows in (
-            parts | {"drives_others": slice(None)} if name in OTHERS else parts
-        ).items():
-            errors_mV.setdefault(part, []).append(
-                battnb.score("rmse", actual_mV[rows], predicted_mV[rows])
-            )
-    for part, values in errors_mV.items():
-        study.note(part, "panasonic", method, "rmse", "mV", values)
+others = [name for name in drives if name not in TUNING]
+lfp_drive, lfp_sides = bench["a123/drive"], _sides(lfp_logs)
+lfps = {"improved": lfp, "one_pair": identify(lfp_logs, 1)} | {
+    method: fit(lfp_logs, list(models[method].tau_s), sides=lfp_sides)
+    for method in ("no_pairs", "tuned_pair", "round_pairs")
+}
 
-hardest = drives["US06"]
-figure, (top, bottom) = plots.panels(2, 1, 4.6, sharex=True, height_ratios=[1, 2.2])
-shown = (hardest.time_s > 1800) & (hardest.time_s < 2040)
-minutes = hardest.time_s[shown] / 60
-top.plot(minutes, hardest.current_A[shown], lw=1, **ROLES["measured"])
-bottom.plot(
-    minutes, hardest.voltage_V[shown], lw=2.5, label="measured", **ROLES["measured"]
+
+def record(subject: str, method: str, model: Model, drive: Log) -> None:
+    saved: dict[str, Any] = {"quantity": "voltage", "unit": "mV", "x": drive.time_s}
+    saved["actual"] = 1000 * drive.voltage_V
+    saved["predicted"] = 1000 * model.voltage_V(drive)
+    study.record("drives", subject, method, metrics=["rmse"], **saved)
+
+
+def gain(key: str, before: Model, after: Model, names: Sequence[str]) -> str:
+    """Notes the mean fall in error over the profiles, with its standard error."""
+    falls = {n: error_mV(before, drives[n]) - error_mV(after, drives[n]) for n in names}
+    by_profile = pd.Series(falls).rename({"HWFTb": "HWFTa"}).groupby(level=0).mean()
+    mean, error = by_profile.mean(), by_profile.sem()
+    study.note("gains", "panasonic", key, "gain", "mV", mean)
+    study.note("gains", "panasonic", key, "standard_error", "mV", error)
+    study.quote(**{f"gain_{key}": mean, f"se_{key}": error})
+    tie = ", a tie" if abs(mean) <= max(2 * error, 0.005) else ""
+    return f"{round(mean, 2) + 0:.2f} ± {error:.2f}{tie}"
+
+
+# %% tags=["hide-input"]
+built: dict[str, dict[str, Any]] = {}
+for method, each in models.items():
+    for name, drive in drives.items():
+        record(name, method, each, drive)
+    deep = [(drive, drive.charge_Ah <= -0.8 * 2.9) for drive in drives.values()]
+    for part, errors_mV in {
+        "drives": [error_mV(each, drive) for drive in drives.values()],
+        "drives_others": [error_mV(each, drives[name]) for name in others],
+        "drives_above_20": [error_mV(each, drive, ~low) for drive, low in deep],
+        "drives_below_20": [error_mV(each, drive, low) for drive, low in deep],
+    }.items():
+        study.note(part, "panasonic", method, "rmse", "mV", errors_mV)
+    built[method] = {"nine drives": study.value("drives", "panasonic", method, "rmse")}
+    study.quote(**{method: built[method]["nine drives"]})
+for (_, before), (method, after) in pairwise(models.items()):
+    built[method]["gain on the row above"] = gain(method, before, after, list(drives))
+    built[method]["gain, other five"] = gain(f"{method}_others", before, after, others)
+for method, each in lfps.items():
+    record("a123", method, each, lfp_drive)
+    built[method]["A123's drive"] = error_mV(each, lfp_drive)
+gain("on_one_pair", models["one_pair"], model, list(drives))
+study.table(
+    pd.DataFrame.from_dict(built, "index").loc[list(models)].rename(index=study.label),
+    "The circuit, a part at a time: RMSE of the voltage (mV). A gain counts the highway"
+    " once, so it is not quite the difference of two rows. Within two standard errors"
+    " (±) it is a tie. The A123's tuned pair borrows the Panasonic's time constant",
 )
-for method, role in {"no_pairs": "rival", "improved": "improved"}.items():
-    bottom.plot(
-        minutes,
-        models[method].voltage_V(hardest)[shown],
-        lw=1.1,
-        label=study.label(method),
-        **ROLES[role],
-    )
-top.set(ylabel="Current (A)")
-bottom.set(xlabel="Time (min)", ylabel="Voltage (V)")
-plots.legend(figure)
-study.figure(
-    figure,
-    "Four minutes of the hardest drive. A resistor alone gets the jumps, but not the"
-    " sag that builds up under load.",
-    "Current, and measured and modelled voltage, during four minutes of the US06"
-    " drive.",
-)
+
+# %% tags=["hide-input"]
 study.compare(
-    "RMSE of the voltage (mV): the mean over the drives ± its spread. Our model has two"
-    " pairs. SOC is of the rated 2.9 Ah",
+    "RMSE of the voltage (mV): the mean over the drives ± its spread. SOC is of the"
+    " rated 2.9 Ah",
     columns="experiment",
     digits=2,
+    folded=True,
     experiment=["drives", "drives_others", "drives_above_20", "drives_below_20"],
     subject="panasonic",
-    method=[
-        "ocv_only",
-        "no_pairs",
-        "one_pair",
-        "improved",
-        "three_pairs",
-        "fixed_resistances",
-    ],
+    method=list(models),
 )
 study.compare(
     "RMSE of the voltage (mV) on each drive",
@@ -605,13 +617,91 @@ study.compare(
     experiment="drives",
     subject=list(drives),
 )
+hardest = drives["US06"]
+figure, (top, bottom) = plots.panels(2, 1, 4.6, sharex=True, height_ratios=[1, 2.2])
+shown = (hardest.time_s > 1800) & (hardest.time_s < 2040)
+minutes = hardest.time_s[shown] / 60
+top.plot(minutes, hardest.current_A[shown], lw=1, **measured)
+bottom.plot(minutes, hardest.voltage_V[shown], lw=2.5, label="measured", **measured)
+for method, role in {"no_pairs": "rival", "improved": "improved"}.items():
+    shown_V = models[method].voltage_V(hardest)[shown]
+    bottom.plot(minutes, shown_V, lw=1.1, label=study.label(method), **ROLES[role])
+top.set(ylabel="Current (A)")
+bottom.set(xlabel="Time (min)", ylabel="Voltage (V)")
+plots.legend(figure)
+study.figure(
+    figure,
+    "Four minutes of the hardest drive. A resistor alone gets the jumps, but not the"
+    " sag that builds up under load.",
+    "Current, and measured and modelled voltage, during four minutes of the US06"
+    " drive.",
+)
+study.quote(one_tau=models["one_pair"].tau_s[0], tuned_tau=tuned_pair.tau_s[0])
 
 # %% [markdown] tags=["finding"]
 # The resistor does most of the work, and takes the error from {glue:text}`ocv_only:.0f` to {glue:text}`no_pairs:.0f`
-# mV. One pair brings it to {glue:text}`one_pair:.0f` mV, and the second to {glue:text}`drives:.0f`. A third adds
-# little. Letting the resistances vary with the charge matters as much as having pairs at all, and the last column says
-# why: most of the error comes near empty. The five drives that were not used for tuning do worse than the rest.
-# Four of them are the four that run deepest.
+# mV. One pair brings it to {glue:text}`one_pair:.0f` mV, and our two gain
+# {glue:text}`gain_on_one_pair:.1f` ± {glue:text}`se_on_one_pair:.1f` mV on that. But most of this gain is not the second pair's. Short pulses
+# pull a lone time constant down to {glue:text}`one_tau:.0f` s, and drives want {glue:text}`tuned_tau:.0f` s. Against that
+# pair we gain only {glue:text}`gain_improved:.1f` ± {glue:text}`se_improved:.1f` mV, and on the five drives that did not tune it,
+# {glue:text}`gain_improved_others:.1f` ± {glue:text}`se_improved_others:.1f`, which is a tie. What the second pair buys is that no
+# drive is needed. On the A123, whose main log is already like a drive, one pair is as good as two. Every model does worse on the
+# other five drives, which include the four that run deepest.
+#
+# **A third pair can replace the search.** Pairs at 1, 10 and 100 s beat ours by {glue:text}`gain_round_pairs:.1f` ±
+# {glue:text}`se_round_pairs:.1f` mV, at the edge of the noise, though they lose on the A123's drive. If you have a pulse test and want
+# only a voltage, start with them. We keep two pairs because the charging simulator's table has room for two.
+#
+# ### Does each part earn its place?
+#
+# Now we take the parts of the fit out, one at a time. The time constants stay, except in the rows about them.
+
+
+# %% tags=["hide-input"]
+def without(swapped: dict[str, Any], **changed: Any) -> list[Model]:
+    """Both cells' models, with some of the method's names, or arguments, changed."""
+    with patch.dict(globals(), swapped):
+        if "_TOLL" in swapped:
+            return [identify([pulses]), identify(lfp_logs)]
+        return [
+            fit(logs, **{"tau_s": its.tau_s, "sides": _sides(logs)} | changed)
+            for logs, its in [([pulses], model), (lfp_logs, lfp)]
+        ]
+
+
+removed = {
+    "fixed_resistances": without({}, stiffness=1e3),
+    "free_resistances": without({}, stiffness=1e-6),
+    "free_ocv": without({"_OCV_STIFFNESS": 1e-6}),
+    "no_search": without({}, tau_s=_ROUGH_TAU_S),
+    "no_hysteresis": without({}, sides=()),
+    "free_hysteresis": without({"_HYSTERESIS_STIFFNESS": 1e-6}),
+    "even_knots": without({"KNOTS": np.linspace(0, 1, len(KNOTS))}),
+    "half_the_knots": without({"KNOTS": KNOTS[::2]}),
+    "no_bounds": without({"_not_negative": linalg.solve}),
+    "no_aftermaths": without({"_OMITTED": np.inf}),
+    "not_held": without({"_held": lambda soc, log: soc}),
+}
+if not quick:
+    removed["no_toll"] = without({"_TOLL": 1.0})
+losses = {}
+for key, (panasonic, a123) in removed.items():
+    lost_mV = error_mV(a123, lfp_drive) - error_mV(lfp, lfp_drive)
+    study.note("gains", "a123", key, "gain", "mV", lost_mV)
+    losses[study.label(key)] = {
+        "Panasonic": gain(key, panasonic, model, list(drives)),
+        "A123's drive": f"{round(lost_mV, 1) + 0:.1f}",
+    }
+study.table(pd.DataFrame(losses).T, "How much the RMSE rises (mV) with each change")
+
+# %% [markdown] tags=["finding"]
+# Resistances that vary with the charge matter most, and the penalties on them and on the OCV earn their place. So does the search, if
+# there are only two pairs. The hysteresis column and the toll pay only on the A123, whose one drive helped to choose them.
+#
+# **The rest gain nothing on these drives.** Fewer knots would do, or even ones, and the hysteresis needs no penalty. Those stay only
+# because other chapters' results rest on these fits. The columns for the breaks even cost a trace. They, the bounds and the held
+# resistances guard against other logs: one that resumes soon after a load, a noisy one whose OCV would fall, and a slow
+# discharge that goes deeper than the pulses. The book's tests simulate each.
 
 # %% [markdown]
 # ## Heat
@@ -639,11 +729,8 @@ class Thermal:
         target_C = np.where(
             afresh, log.temperature_C, self.air_C + heat_W / self.cooling_W_K
         )
-        return lagged(
-            target_C,
-            np.where(afresh, np.inf, log.step_s),
-            self.heat_J_K / self.cooling_W_K,
-        )
+        step_s = np.where(afresh, np.inf, log.step_s)
+        return lagged(target_C, step_s, self.heat_J_K / self.cooling_W_K)
 
 
 def heat_W(model: Model, log: Log, start_soc: float = 1.0) -> Array:
@@ -652,26 +739,24 @@ def heat_W(model: Model, log: Log, start_soc: float = 1.0) -> Array:
 
 
 def fit_thermal(log: Log, heat_W: Array) -> Thermal:
-    guess_W_K = lagged(np.abs(heat_W), log.step_s, 500).max() / np.ptp(
-        log.temperature_C
-    )
+    usual_s = 500  # a small cell's time constant, to start from
+    peak_W = lagged(np.abs(heat_W), log.step_s, usual_s).max()
+    guess_W_K = peak_W / np.ptp(log.temperature_C)
+    guess_J_K = usual_s * guess_W_K
 
     def thermal(x: Array) -> Thermal:  # logarithms keep the two constants positive
-        return Thermal(x[0], guess_W_K * np.exp(x[1]), 500 * guess_W_K * np.exp(x[2]))
+        return Thermal(x[0], guess_W_K * np.exp(x[1]), guess_J_K * np.exp(x[2]))
 
     def misses_K(x: Array) -> Array:
         return thermal(x).temperature_C(log, heat_W) - log.temperature_C
 
-    bounds = ([-100, -6, -6], [200, 6, 6])
-    return thermal(
-        optimize.least_squares(
-            misses_K, [log.temperature_C.min(), 0, 0], bounds=bounds
-        ).x
-    )
+    start, bounds = [log.temperature_C.min(), 0, 0], ([-100, -6, -6], [200, 6, 6])
+    return thermal(optimize.least_squares(misses_K, start, bounds=bounds).x)
 
 
 # %%
 thermal = fit_thermal(pulses, heat_W(model, pulses))
+lfp_thermal = fit_thermal(bench["a123/heating"], heat_W(lfp, bench["a123/heating"]))
 
 # %% [markdown]
 # ## The test: fifteen charges
@@ -680,194 +765,22 @@ thermal = fit_thermal(pulses, heat_W(model, pulses))
 # on charging](cccv_lifetime.ipynb) has a simulator for this, which wants just the table and the cooling that we now have.
 # Does it match a real charge?
 #
-# We try it on eleven 1C charges of the Panasonic, and on a second cell. That is an A123 of 2.5 Ah with a lithium iron
-# phosphate (LFP) cathode, charged at 1C to 4C {cite:p}`kawakita2021`. It has no pulse test. So we fit it to four other
-# logs at once: a long drive-like test from full to 20%, a slow discharge, a slow charge, and a run of ±20 A pulses,
-# which also gives its cooling.
+# We try it on eleven 1C charges of the Panasonic, and four of the A123, at 1C to 4C. (1C is the current that would fill the
+# cell in an hour.) The rivals are the two single pairs, with the same cooling.
 #
 # Each simulation starts at the SOC that the resting voltage implies. Using the Ah that the charge went on to take would
 # give the answer away.
 
 
-# %% tags=["method", "hide-input"]
-def start_socs(model: Model, logs: Sequence[Log]) -> list[float]:
-    """Where each log begins on a model's scale, from the voltage at the log's fullest
-    point.
-    """
-    starts = []
-    for log in logs:
-        drop_V = np.median(model.r_ohm, axis=1) @ branch_currents_A(log, model.tau_s)
-        open_V, top = (
-            log.voltage_V - drop_V,
-            log.charge_Ah >= log.charge_Ah.max() - 1e-4 * model.capacity_Ah,
-        )
-        top_V, top_Ah = np.median(open_V[top]), log.charge_Ah.max()
-        # Fuller than the model ever was: take where it passes the top.
-        if top_V > 1.02 * model.ocv_V[-1]:
-            top_V = model.ocv_V[-1]
-            top_Ah = np.median(log.charge_Ah[np.abs(open_V - top_V).argsort()[:9]])
-        top_soc = np.interp(top_V, model.ocv_V, model.soc)
-        starts.append(float(top_soc + (log.charge_Ah[0] - top_Ah) / model.capacity_Ah))
-    return starts
-
-
-def closed(log: Log) -> Log:
-    """A test that goes from full to empty and gently back ends where it began, whatever
-    its counter says.
-    """
-    charge_Ah, bottom = log.charge_Ah, int(log.charge_Ah.argmin())
-    gentle_V = np.where(
-        np.abs(log.current_A) < np.ptp(charge_Ah) / 10, log.voltage_V, 0
-    )
-    (top_V, out_Ah), (back_V, in_Ah) = (
-        (gentle_V[part].max(), np.ptp(charge_Ah[part]))
-        for part in (slice(bottom + 1), slice(bottom, None))
-    )
-    if not (
-        abs(back_V - top_V) < 0.01 * top_V
-        and 0.01 * out_Ah < abs(in_Ah - out_Ah) < 0.2 * out_Ah
-    ):
-        return log
-    back_Ah = (
-        charge_Ah[bottom] + (charge_Ah[bottom:] - charge_Ah[bottom]) * out_Ah / in_Ah
-    )
-    return replace(log, charge_Ah=np.append(charge_Ah[:bottom], back_Ah))
-
-
-def aligned(logs: Sequence[Log]) -> list[Log]:
-    """The logs, with their charge counted from one zero.
-
-    The first has steps in current over a wide range.
-    """
-    rough, first = fit(logs[:1], [3, 50]), logs[0]
-    starts_Ah = first.charge_Ah.min() + rough.capacity_Ah * np.array(
-        start_socs(rough, logs[1:])
-    )
-    moved = zip(logs[1:], starts_Ah, strict=True)
-    return [
-        first,
-        *(
-            replace(log, charge_Ah=log.charge_Ah - log.charge_Ah[0] + at_Ah)
-            for log, at_Ah in moved
-        ),
-    ]
-
-
-def lfp_tests(bench: Mapping[str, Log]) -> list[Log]:
-    """The four logs of the data set `bench` that the A123's model is fitted to."""
-    slow_tests = [
-        in_seconds(bench[f"a123/slow_{way}"], 10) for way in ("discharge", "charge")
-    ]
-    return aligned([bench["a123/dynamic"], *slow_tests, bench["a123/heating"]])
-
-
-def thinned(log: Log, tick_s: float) -> Log:
-    """The log with its quiet spells in longer ticks.
-
-    The minute after each step in current stays as it is.
-    """
-    if tick_s <= 1:
-        return log
-    since_s = log.time_s - np.maximum.accumulate(
-        np.where(_steps(log), log.time_s, -np.inf)
-    )
-    due = np.diff(log.time_s // tick_s, prepend=-1) > 0
-    kept = (since_s < 60) | log.gap
-    return log[due | kept | np.append(kept[1:], True)]
-
-
-def measured_thermal(log: Log, heat_W: Array) -> Thermal | None:
-    """A thermal model, if the cell's own heat clearly explains its temperature."""
-    known = np.isfinite(log.temperature_C)
-    if (
-        known.mean() < 0.5
-        or np.ptp(np.quantile(log.temperature_C[known], [0.001, 0.999])) < 0.2
-    ):
-        return None
-    filled_C = np.interp(log.time_s, log.time_s[known], log.temperature_C[known])
-    # Between sparse readings we interpolate. Where the thermometer failed, we skip.
-    last_read_s = np.maximum.accumulate(np.where(known, log.time_s, -np.inf))
-    kept = log.time_s - last_read_s < 120
-    resumed = np.diff(kept.astype(int), prepend=1) > 0
-    log = replace(log, temperature_C=filled_C, gap=log.gap | resumed)[kept]
-    filled_C, heat_W = filled_C[kept], heat_W[kept]
-    found = fit_thermal(log, heat_W)
-    heated, unheated = (
-        found.temperature_C(log, each) - filled_C for each in (heat_W, 0 * heat_W)
-    )
-    plausible = (
-        20 < found.heat_J_K / found.cooling_W_K < min(float(np.ptp(log.time_s)), 20_000)
-    )
-    return (
-        found
-        if plausible and heated.std() < 0.8 * min(unheated.std(), filled_C.std())
-        else None
-    )
-
-
+# %% tags=["method"]
 def as_table(model: Model) -> pd.DataFrame:
-    """A model of two pairs, in the columns that `cccv_lifetime` reads.
-
-    No resistance there may be zero.
-    """
+    """Two pairs, in the columns that `cccv_lifetime` reads. No R there may be zero."""
     r_ohm = model.r_ohm.clip(min=1e-3 * np.median(model.r_ohm.sum(axis=0)))
-    columns = [
-        100 * model.soc,
-        model.ocv_V,
-        *r_ohm,
-        *(model.tau_s[:, None] / r_ohm[1:]),
-    ]
+    c_F = model.tau_s[:, None] / r_ohm[1:]
+    columns = [100 * model.soc, model.ocv_V, *r_ohm, *c_F]
     names = ["soc_percent", "ocv_V", "r0_ohm", "r1_ohm", "r2_ohm", "c1_F", "c2_F"]
     return pd.DataFrame(dict(zip(names, columns, strict=True)))
 
-
-def as_values(
-    model: Model, thermal: Thermal | None, logs: Sequence[Log]
-) -> dict[str, Any]:
-    """Plain numbers for the model's file, with the range of what the logs tested."""
-    rows = _joined(logs)
-    seen_C = rows.temperature_C[np.isfinite(rows.temperature_C)]
-    return asdict(model) | {
-        "thermal": asdict(thermal) if thermal else None,
-        "tested_V": np.quantile(rows.voltage_V, [0, 1]),
-        "tested_A": np.quantile(rows.current_A, [0, 1]),
-        "tested_C": np.quantile(seen_C, [0.001, 0.999]) if len(seen_C) else None,
-    }
-
-
-def restored(values: Mapping[str, Any]) -> Model:
-    found: list[Any] = [
-        np.array(values[each.name], float)[()] for each in fields(Model)
-    ]
-    return Model(*found)
-
-
-# %% tags=["hide-input"]
-def observed(log: Log) -> dict[str, float]:
-    """What a charge's log shows.
-
-    The current came on between two rows, and the counter says when.
-    """
-    current_A = np.median(log.current_A[log.current_A > 0.9 * log.current_A.max()])
-    steady = np.flatnonzero(log.current_A > 0.99 * current_A)
-    on_s = (
-        log.time_s[steady[0]]
-        - 3600 * (log.charge_Ah[steady[0]] - log.charge_Ah[0]) / current_A
-    )
-    cv_s = log.time_s[steady[-1] : steady[-1] + 2].mean()
-    rest_V = log.voltage_V[np.argmax(log.current_A > 0.02 * current_A) - 1]
-    return {
-        "current_A": current_A,
-        "on_s": on_s,
-        "rest_V": rest_V,
-        "cv_start": (cv_s - on_s) / 60,
-        "peak_temperature": log.temperature_C[steady[0] :].max(),
-    }
-
-
-lfp_logs = lfp_tests(bench)
-lfp = identify(lfp_logs)
-lfp_thermal = fit_thermal(bench["a123/heating"], heat_W(lfp, bench["a123/heating"]))
 
 # %%
 from battnb.library import cccv_lifetime as cccv
@@ -892,40 +805,54 @@ def simulate_charge(
 
 
 # %% tags=["hide-input"]
-CELLS = {
-    "panasonic": (model, thermal, 4.2, 0.048, 0.0037),
-    "a123": (lfp, lfp_thermal, 3.6, 0.076, 0.0053),
+def observed(log: Log) -> dict[str, float]:
+    """What a charge's log shows. The counter says when the current came on."""
+    current_A = np.median(log.current_A[log.current_A > 0.9 * log.current_A.max()])
+    first, last = np.flatnonzero(log.current_A > 0.99 * current_A)[[0, -1]]
+    early_Ah = log.charge_Ah[first] - log.charge_Ah[0]
+    on_s = log.time_s[first] - 3600 * early_Ah / current_A
+    return {
+        "current_A": current_A,
+        "on_s": on_s,
+        "rest_V": log.voltage_V[np.argmax(log.current_A > 0.02 * current_A) - 1],
+        "cv_start": (log.time_s[last : last + 2].mean() - on_s) / 60,
+        "peak_temperature": log.temperature_C[first:].max(),
+    }
+
+
+def in_halves(one: Model) -> Model:
+    """The same circuit with its one pair as two, which the simulator wants."""
+    halves_ohm = one.r_ohm[[0, 1, 1]] / [[1], [2], [2]]
+    return replace(one, r_ohm=halves_ohm, tau_s=one.tau_s[[0, 0]])
+
+
+# %% tags=["hide-input"]
+CELLS = {  # the models, the cooling, the limit (V), the mass (kg) and the area (m²)
+    "panasonic": (models, thermal, 4.2, 0.048, 0.0037),
+    "a123": (lfps, lfp_thermal, 3.6, 0.076, 0.0053),
 }
 charges, traces = [], {}
-for name, log in bench.items():
-    subject, _, test = name.partition("/")
-    if test.startswith("charge"):
-        (its_model, fitted, limit_V, mass_kg, area_m2), seen = (
-            CELLS[subject],
-            observed(log),
-        )
-        still_air = Thermal(fitted.air_C, 10 * area_m2, 1000 * mass_kg)
-        for method, cooling in {"improved": fitted, "still_air": still_air}.items():
-            outcome = simulate_charge(
-                its_model, cooling, seen["rest_V"], seen["current_A"], limit_V
-            )
-            traces[name, method] = cccv.first_run(outcome)
-            found = {
-                "cv_start": min(outcome.cv_start_s[0], outcome.duration_s[0]) / 60,
-                "peak_temperature": outcome.peak_C[0],
-            }
-            charges += [
-                (subject, test, method, key, seen[key], value)
-                for key, value in found.items()
-            ]
-table = pd.DataFrame(
-    charges,
-    columns=["subject", "test", "method", "experiment", "measured", "predicted"],
-)
-table = table.query("method != 'still_air' or experiment == 'peak_temperature'")
-for (experiment, subject, method), part in table.groupby(
-    ["experiment", "subject", "method"]
-):
+for name in [name for name in bench if "/charge" in name]:
+    (subject, test), seen = name.split("/"), observed(bench[name])
+    its, fitted, limit_V, mass_kg, area_m2 = CELLS[subject]
+    still_air = Thermal(fitted.air_C, 10 * area_m2, 1000 * mass_kg)
+    for method, cell in {
+        "one_pair": (in_halves(its["one_pair"]), fitted),
+        "tuned_pair": (in_halves(its["tuned_pair"]), fitted),
+        "improved": (its["improved"], fitted),
+        "still_air": (its["improved"], still_air),
+    }.items():
+        outcome = simulate_charge(*cell, seen["rest_V"], seen["current_A"], limit_V)
+        traces[name, method] = cccv.first_run(outcome)
+        found = {"peak_temperature": outcome.peak_C[0]}
+        if method != "still_air":
+            found["cv_start"] = min(outcome.cv_start_s[0], outcome.duration_s[0]) / 60
+        charges += [
+            (key, subject, method, test, seen[key], found[key]) for key in found
+        ]
+keys = ["experiment", "subject", "method"]
+table = pd.DataFrame(charges, columns=[*keys, "test", "measured", "predicted"])
+for (experiment, subject, method), part in table.groupby(keys):
     study.record(
         experiment,
         subject,
@@ -938,32 +865,25 @@ for (experiment, subject, method), part in table.groupby(
         metrics=["mae"],
     )
 
+# %% tags=["hide-input"]
+SIGNALS = {
+    "current_A": "Current (A)",
+    "voltage_V": "Voltage (V)",
+    "temperature_C": "Temperature (°C)",
+}
 figure, axes = plots.panels(3, 2, 6.2, sharex="col")
 for column, name in enumerate(["panasonic/charge_2", "a123/charge_4C"]):
     log, trace = bench[name], traces[name, "improved"]
     minutes = (log.time_s - observed(log)["on_s"]) / 60
-    for ax, signal in zip(
-        axes[column::2], ["current_A", "voltage_V", "temperature_C"], strict=True
-    ):
-        ax.plot(
-            minutes, getattr(log, signal), lw=2.5, label="measured", **ROLES["measured"]
-        )
-        ax.plot(
-            trace["time_s"] / 60, trace[signal], label="our model", **ROLES["improved"]
-        )
+    for ax, (signal, label) in zip(axes[column::2], SIGNALS.items(), strict=True):
+        ax.plot(minutes, getattr(log, signal), lw=2.5, label="measured", **measured)
+        ax.plot(trace["time_s"] / 60, trace[signal], label="our model", **ours)
+        ax.set(ylabel="" if column else label)
     assumed = traces[name, "still_air"]
-    ax.plot(
-        assumed["time_s"] / 60,
-        assumed["temperature_C"],
-        label=study.label("still_air"),
-        **ROLES["flawed"],
-    )
+    flawed = {"label": study.label("still_air"), **ROLES["flawed"]}
+    ax.plot(assumed["time_s"] / 60, assumed["temperature_C"], **flawed)
     ax.set(xlabel="Time (min)", xlim=(-2, [90, 30][column]))
     axes[column].set(title=["Panasonic at 1C", "A123 at 4C"][column])
-for ax, label in zip(
-    axes[::2], ["Current (A)", "Voltage (V)", "Temperature (°C)"], strict=True
-):
-    ax.set(ylabel=label)
 plots.legend(figure)
 study.figure(
     figure,
@@ -982,19 +902,10 @@ study.compare(
 each_charge = table.query("method == 'improved'").pivot_table(
     ["measured", "predicted"], ["subject", "test"], "experiment", sort=False
 )
-each_charge = (
-    each_charge.swaplevel(axis=1)
-    .sort_index(axis=1)
-    .rename(index=study.label)
-    .rename(index=lambda name: name.replace("_", " "))
-)
-study.table(
-    each_charge.rename(
-        columns={"cv_start": "start of CV (min)", "peak_temperature": "peak (°C)"}
-    ).rename_axis(index=[None] * 2, columns=[None] * 2),
-    "Each charge",
-    folded=True,
-)
+headings = {"cv_start": "start of CV (min)", "peak_temperature": "peak (°C)"}
+each_charge = each_charge.swaplevel(axis=1).sort_index(axis=1).rename(columns=headings)
+each_charge = each_charge.rename(index=lambda key: study.label(key).replace("_", " "))
+study.table(each_charge.rename_axis(columns=[None] * 2), "Each charge", folded=True)
 
 # %% [markdown] tags=["finding"]
 # **The heat is about right, once the cooling is measured.** A textbook figure for still air, 10 W/m²K, has the
@@ -1009,6 +920,10 @@ study.table(
 # sooner. The A123's voltage is flat until it is nearly full, so there the question is mostly how much charge fits in.
 # Our model has room for {glue:text}`lfp_room:.2f` Ah, and the cell took {glue:text}`lfp_taken:.2f`. That explains half
 # of the miss at 1C.
+#
+# **On the Panasonic the tuned pair is closer,** at {glue:text}`cv_panasonic_rival:.1f` minutes and
+# {glue:text}`peak_panasonic_rival:.1f` K. These are repeats of one charge on one cell, so they show a bias, and have no useful
+# standard error. On the A123 that borrowed time constant does worse than ours.
 
 # %% [markdown]
 # ## Where it fails
@@ -1022,7 +937,7 @@ for drive in drives.values():
     by_soc = (misses**2).groupby(
         2 * np.round(50 + 50 * drive.charge_Ah / 2.9)
     ).mean() ** 0.5
-    ax.semilogy(by_soc, lw=1, alpha=0.7, **ROLES["improved"])
+    ax.semilogy(by_soc, lw=1, alpha=0.7, **ours)
 ax.set(xlabel="SOC (% of 2.9 Ah)", ylabel="RMSE (mV)")
 plots.plain_log_ticks(ax.yaxis)
 study.figure(
@@ -1041,45 +956,29 @@ study.figure(
 # ### Hysteresis
 #
 # A rested LFP cell shows a higher voltage if it was last charged than if it was last discharged, and waiting hardly
-# closes the gap. That is *hysteresis*. A plain fit can explain it only as a huge, slow resistance. So when the logs go
-# both ways over most of the range, `identify` adds a column that is 1 higher after charging than after discharging. It
-# takes up the gap. The circuit keeps the curve of the first log, which here is a discharge.
+# closes the gap. The column of `_sides` keeps that gap out of the resistances, but the circuit has no state for it. It
+# keeps the curve of the first log, which here is a discharge.
 
 # %% tags=["hide-input"]
-lfp_drive, lfp_charge = bench["a123/drive"], bench["a123/charge_1C"]
-saved = {
-    "x": lfp_drive.time_s,
-    "actual": 1000 * lfp_drive.voltage_V,
-    "predicted": 1000 * lfp.voltage_V(lfp_drive),
-}
-study.record(
-    "drives",
-    "a123",
-    "improved",
-    quantity="voltage",
-    unit="mV",
-    metrics=["rmse"],
-    **saved,
-)
+lfp_charge = bench["a123/charge_1C"]
 figure, (left, right) = plots.panels(1, 2)
-for log, dashes, label in zip(
-    lfp_logs[1:3], ["-", "--"], ["slow discharge", "slow charge"], strict=True
-):
+for log, dashes, way in [
+    (lfp_logs[1], "-", "discharge"),
+    (lfp_logs[2], "--", "charge"),
+]:
     soc = (log.charge_Ah - _joined(lfp_logs).charge_Ah.min()) / lfp.capacity_Ah
-    left.plot(
-        100 * soc, log.voltage_V, dashes, lw=1.2, label=label, **ROLES["measured"]
-    )
-left.plot(100 * lfp.soc, lfp.ocv_V, label="our model", **ROLES["improved"])
+    left.plot(100 * soc, log.voltage_V, dashes, lw=1.2, label=f"slow {way}", **measured)
+left.plot(100 * lfp.soc, lfp.ocv_V, label="our model", **ours)
 for log, dashes, label in [
     (lfp_drive, "-", "a drive"),
-    (lfp_charge, "--", "a 1C charge"),
+    (lfp_charge, "--", "1C charge"),
 ]:
     start_soc = float(np.interp(log.voltage_V[0], lfp.ocv_V, lfp.soc))
     misses_mV = pd.Series(1000 * (lfp.voltage_V(log, start_soc) - log.voltage_V))
     by_soc = misses_mV.groupby(
         np.round(100 * (start_soc + log.charge_Ah / lfp.capacity_Ah))
     ).mean()
-    right.plot(by_soc.loc[25:85], dashes, label=label, **ROLES["improved"])
+    right.plot(by_soc.loc[25:85], dashes, label=label, **ours)
 left.set(xlabel="SOC (%)", ylabel="Voltage (V)", ylim=(3.1, 3.45))
 right.set(xlabel="SOC (%)", ylabel="Model − measured (mV)", ylim=(None, 70))
 left.legend(loc="lower right")
@@ -1129,7 +1028,7 @@ study.quote(
 # print(circuit.predict("drive.csv"))
 # ```
 #
-# The folded cells are what it adds to the method. It picks the main log, refuses logs that cannot give a model, and says what
+# The folded cells add nothing to the fit. They pick the main log, refuse logs that cannot give a model, and say what
 # the tests did not cover. [The manual](../manual/answers.md#a-model-of-your-cell) says what it checks and writes.
 
 
@@ -1182,6 +1081,33 @@ def _uncounted_V(log: Log) -> float:
     return float(np.abs(moved_V[uncounted & (log.gap[1:] | leaps)].sum()))
 
 
+# %% tags=["method", "hide-input"]
+def closed(log: Log) -> Log:
+    """From full to empty and gently back ends where it began, whatever was counted."""
+    charge_Ah, bottom = log.charge_Ah, int(log.charge_Ah.argmin())
+    gentle_V = log.voltage_V * (np.abs(log.current_A) < np.ptp(charge_Ah) / 10)
+    top_V, back_V = gentle_V[: bottom + 1].max(), gentle_V[bottom:].max()
+    out_Ah, in_Ah = np.ptp(charge_Ah[: bottom + 1]), np.ptp(charge_Ah[bottom:])
+    drifted = 0.01 * out_Ah < abs(in_Ah - out_Ah) < 0.2 * out_Ah
+    if not (drifted and abs(back_V - top_V) < 0.01 * top_V):
+        return log
+    back_Ah = (charge_Ah[bottom:] - charge_Ah[bottom]) * out_Ah / in_Ah
+    return replace(
+        log, charge_Ah=np.r_[charge_Ah[:bottom], charge_Ah[bottom] + back_Ah]
+    )
+
+
+def thinned(log: Log, tick_s: float) -> Log:
+    """The log in longer ticks, but for the minute after each step in current."""
+    if tick_s <= 1:
+        return log
+    stepped_s = np.maximum.accumulate(np.where(_steps(log), log.time_s, -np.inf))
+    due = np.diff(log.time_s // tick_s, prepend=-1) > 0
+    kept = (log.time_s - stepped_s < 60) | log.gap
+    return log[due | kept | np.append(kept[1:], True)]
+
+
+# %% tags=["method", "hide-input"]
 def _to_fit(draft: Draft) -> dict[str, Log]:
     """The logs on one scale of charge. The one with the most to tell comes first."""
     logs = _logs(draft)
@@ -1224,18 +1150,17 @@ def _to_fit(draft: Draft) -> dict[str, Log]:
     )
 
 
+# %% tags=["method", "hide-input"]
 def _check_one_cell(draft: Draft, logs: Mapping[str, Log]) -> None:
     (main, first), *others = logs.items()
-    alone = fit([first], [3, 50])
+    alone = fit([first], _ROUGH_TAU_S)
     for name, log in others:
         soc = (log.charge_Ah - first.charge_Ah.min()) / alone.capacity_Ah
         shared = (soc > 0.05) & (soc < 0.95)
         expected_V = alone.voltage_V(log, soc[0])
-        # The drop under another kind of load is hard to foresee, so half is allowed
-        # for.
-        off_V = np.abs(expected_V - log.voltage_V) - 0.5 * np.abs(
-            expected_V - alone.open_V(soc)
-        )
+        # The drop under another kind of load is hard to foresee: half is allowed for.
+        drop_V = np.abs(expected_V - alone.open_V(soc))
+        off_V = np.abs(expected_V - log.voltage_V) - 0.5 * drop_V
         allowed_V = _OTHER_CELL * np.median(alone.ocv_V) + 3 * alone.error_V
         apart = shared.any() and np.median(off_V[shared]) > allowed_V
         larger = soc.min() < -_OFF_SCALE and log.voltage_V.min() > first.voltage_V.min()
@@ -1251,6 +1176,7 @@ def _check_one_cell(draft: Draft, logs: Mapping[str, Log]) -> None:
             )
 
 
+# %% tags=["method", "hide-input"]
 def _check_fit(draft: Draft, model: Model, logs: Sequence[Log]) -> None:
     level_V = float(np.median(model.ocv_V))
     if np.ptp(model.ocv_V) < _NARROWEST_OCV * level_V:
@@ -1300,14 +1226,11 @@ def _range_remark(draft: Draft, model: Model, lowest_V: float) -> str:
     """
     low_V, level_V, high_V = model.open_V(np.array([0, 0.5, 1]))
     flat = np.ptp(model.open_V(np.array([0.3, 0.7]))) < 0.12
-    full_V = (
-        4.08
-        if level_V > 3.45 and high_V < 4.45
-        else 3.35
-        if flat and 3.15 < level_V < 3.45
-        else None
-    )
-    if full_V is None:
+    if level_V > 3.45 and high_V < 4.45:  # a layered oxide
+        full_V = 4.08
+    elif flat and 3.15 < level_V < 3.45:  # LFP
+        full_V = 3.35
+    else:
         draft.warn(
             "0% and 100% are the emptiest and fullest points in the logs, at"
             f" {low_V:.3g} and {high_V:.3g} V. Whether this cell or pack is empty and"
@@ -1333,21 +1256,15 @@ def _range_remark(draft: Draft, model: Model, lowest_V: float) -> str:
 
 def _offset_remark(draft: Draft, model: Model, log: Log) -> str:
     """Words for the answer, if the current that is read at rest adds up."""
-    quiet = (
-        np.abs(log.current_A) < 0.05 * np.quantile(np.abs(log.current_A), 0.999)
-    ) & ~log.gap
+    size_A = np.abs(log.current_A)
+    quiet = (size_A < 0.05 * np.quantile(size_A, 0.999)) & ~log.gap
     if quiet.mean() <= 0.2:
         return ""
     rest_A = np.median(log.current_A[quiet])
-    steady = (
-        np.mean(np.abs(log.current_A[quiet] - rest_A) < 0.005 * model.capacity_Ah) > 0.8
-    )
+    steady = np.abs(log.current_A[quiet] - rest_A) < 0.005 * model.capacity_Ah
     rest_Ah = abs(np.diff(log.charge_Ah, prepend=log.charge_Ah[0])[quiet].sum())
-    if (
-        not steady
-        or min(rest_Ah, abs(rest_A) * log.step_s[quiet].sum() / 3600)
-        <= 0.02 * model.capacity_Ah
-    ):
+    read_Ah = abs(rest_A) * log.step_s[quiet].sum() / 3600
+    if steady.mean() <= 0.8 or min(rest_Ah, read_Ah) <= 0.02 * model.capacity_Ah:
         return ""
     draft.warn(
         f"In the rests of the main log the current reads {1000 * rest_A:.3g} mA, which"
@@ -1356,6 +1273,29 @@ def _offset_remark(draft: Draft, model: Model, log: Log) -> str:
         " counter."
     )
     return ", unless its current sensor has an offset"
+
+
+# %% tags=["method", "hide-input"]
+def measured_thermal(log: Log, heat_W: Array) -> Thermal | None:
+    """A thermal model, if the cell's own heat clearly explains its temperature."""
+    known = np.isfinite(log.temperature_C)
+    read_C = log.temperature_C[known]
+    if known.mean() < 0.5 or np.ptp(np.quantile(read_C, [0.001, 0.999])) < 0.2:
+        return None
+    # Between sparse readings we interpolate. Where the thermometer failed, we skip.
+    filled_C = np.interp(log.time_s, log.time_s[known], read_C)
+    kept = (
+        log.time_s - np.maximum.accumulate(np.where(known, log.time_s, -np.inf)) < 120
+    )
+    resumed = np.diff(kept.astype(int), prepend=1) > 0
+    log = replace(log, temperature_C=filled_C, gap=log.gap | resumed)[kept]
+    filled_C, heat_W = filled_C[kept], heat_W[kept]
+    found = fit_thermal(log, heat_W)
+    heated_K = np.std(found.temperature_C(log, heat_W) - filled_C)
+    unheated_K = np.std(found.temperature_C(log, 0 * heat_W) - filled_C)
+    explained = heated_K < 0.8 * min(unheated_K, filled_C.std())
+    tau_s, longest_s = found.heat_J_K / found.cooling_W_K, float(np.ptp(log.time_s))
+    return found if explained and 20 < tau_s < min(longest_s, 20_000) else None
 
 
 def _best_thermal(
@@ -1368,6 +1308,26 @@ def _best_thermal(
         if found and np.nanstd(log.temperature_C) > rise_K:
             best, rise_K = found, float(np.nanstd(log.temperature_C))
     return best
+
+
+# %% tags=["method", "hide-input"]
+def as_values(
+    model: Model, thermal: Thermal | None, logs: Sequence[Log]
+) -> dict[str, Any]:
+    """Plain numbers for the model's file, with the range of what the logs tested."""
+    rows = _joined(logs)
+    seen_C = rows.temperature_C[np.isfinite(rows.temperature_C)]
+    return asdict(model) | {
+        "thermal": asdict(thermal) if thermal else None,
+        "tested_V": np.quantile(rows.voltage_V, [0, 1]),
+        "tested_A": np.quantile(rows.current_A, [0, 1]),
+        "tested_C": np.quantile(seen_C, [0.001, 0.999]) if len(seen_C) else None,
+    }
+
+
+def restored(values: Mapping[str, Any]) -> Model:
+    found: list[Any] = [np.array(values[f.name], float)[()] for f in fields(Model)]
+    return Model(*found)
 
 
 def _checked(values: Values) -> dict[str, Any]:
@@ -1402,6 +1362,118 @@ def _checked(values: Values) -> dict[str, Any]:
 
 
 # %% tags=["method", "hide-input"]
+def _traced(
+    draft: Draft, name: str, model: Model, log: Log, soc: Array
+) -> dict[str, Any]:
+    predicted_V = model.voltage_V(log, soc[0])
+    draft.add(name, "voltage", "V", log.time_s, [predicted_V, np.nan, np.nan])
+    error_mV = float(1000 * battnb.score("rmse", log.voltage_V, predicted_V))
+    return {"log": log, "soc": soc, "predicted_V": predicted_V, "error_mV": error_mV}
+
+
+def _fitted(draft: Draft) -> tuple[dict[str, Any], Answer]:
+    """The numbers for the model's file, and the words for its user."""
+    with threadpool_limits(1):  # the matrices are small
+        named = _to_fit(draft)
+        _check_one_cell(draft, named)
+        logs, main = list(named.values()), next(iter(named))
+        model = identify(logs)
+        _check_fit(draft, model, logs)
+        zero_Ah = min(log.charge_Ah.min() for log in logs)
+        socs = [(log.charge_Ah - zero_Ah) / model.capacity_Ah for log in logs]
+        thermal = _best_thermal(model, logs, [soc[0] for soc in socs])
+    if thermal is None:
+        draft.warn(
+            "No cooling rate was fitted: the temperature is missing, or does not"
+            " follow the cell's heat clearly enough."
+        )
+    traces = {
+        name: _traced(draft, name, model, log, soc)
+        for name, log, soc in zip(named, logs, socs, strict=True)
+    }
+    values = as_values(model, thermal, logs)
+    remarks = _range_remark(draft, model, values["tested_V"][0]) + _offset_remark(
+        draft, model, logs[0]
+    )
+    return values, draft.answer(
+        f"The cell holds {model.capacity_Ah:.3g} Ah between resting voltages of"
+        f" {model.ocv_V[0]:.2f} and {model.ocv_V[-1]:.2f} V{remarks}, and has"
+        f" {number(1000 * model.resistances_ohm(0.5).sum())} mΩ under a lasting"
+        f" load at half charge. The model follows {main}, which it was fitted to,"
+        f" to {number(traces[main]['error_mV'], 2)} mV.",
+        traces=traces,
+    )
+
+
+# %% tags=["method", "hide-input"]
+def _other_cell(model: Model, name: str) -> battnb.InputError:
+    low_V, high_V = model.ocv_V[[0, -1]]
+    return battnb.InputError(
+        f"{name} does not behave like the model's cell of {model.capacity_Ah:.3g} Ah"
+        f" and {low_V:.2f} to {high_V:.2f} V; check that the model is of this cell,"
+        " and the current's unit and sign with `battnb inspect`"
+    )
+
+
+def _beyond_tests(values: Mapping[str, Any], log: Log, soc: Array) -> list[str]:
+    found, tested_C = [], values["tested_C"]
+    peak_A = np.quantile(np.abs(log.current_A), 0.99)
+    if peak_A > 1.25 * np.abs(values["tested_A"]).max():
+        found.append("its current is larger than any in the model's tests")
+    if tested_C is not None and np.isfinite(log.temperature_C).any():
+        usual_C = np.nanmedian(log.temperature_C)
+        if not tested_C[0] - 7 < usual_C < tested_C[1] + 10:
+            fitted = f"the model was fitted near {tested_C[0]:.0f} °C"
+            found.append(f"it is at {usual_C:.0f} °C, and {fitted}")
+    if np.mean((soc < -0.03) | (soc > 1.03)) > 0.02:
+        found.append("it goes beyond the range of charge that the model was fitted on")
+    return found
+
+
+# %% tags=["method", "hide-input"]
+def _followed(circuit: "Circuit", draft: Draft, name: str, log: Log) -> dict[str, Any]:
+    model, start = circuit.model, 0.5
+    for _ in range(3):  # the drop across R0 depends on the SOC that we seek
+        open_V = log.voltage_V[0] - model.resistances_ohm(start)[0] * log.current_A[0]
+        start = float(np.interp(open_V, model.ocv_V, model.soc))
+    soc = start + (log.charge_Ah - log.charge_Ah[0]) / model.capacity_Ah
+    trace, level_V = _traced(draft, name, model, log, soc), np.median(model.ocv_V)
+    # By charge and not by time, or a long hold at the limit would decide.
+    weights = np.abs(log.current_A) * log.step_s * ~log.gap + 1e-12
+    off_V = np.abs(trace["predicted_V"] - log.voltage_V)
+    usual_V = np.quantile(off_V, 0.5, weights=weights, method="inverted_cdf")
+    if usual_V > 2 * _OTHER_CELL * level_V or np.ptp(soc) > 1 + 2 * _OFF_SCALE:
+        raise circuit._other_cell(name)
+    doubts = circuit._beyond_tests(log, soc)
+    if abs(log.current_A[0]) > 0.1 * model.capacity_Ah:
+        doubts.append("it begins under load, so its first SOC is a guess")
+    if trace["error_mV"] > 1000 * _NO_FIT * level_V:
+        doubts.append(
+            "it does not follow the model well, and may be of another cell or age"
+        )
+    if doubts:
+        draft.warn(f"The voltage of {name} is less sure: {'; '.join(doubts)}.")
+    return trace
+
+
+def _predicted(circuit: "Circuit", data: Data) -> Answer:
+    _ = circuit.model  # with no model, refuse before any file is read
+    draft = Draft(data)
+    logs = _logs(draft)
+    traces = draft.each(logs, lambda name: _followed(circuit, draft, name, logs[name]))
+    for warning in circuit._warnings:
+        draft.warn(warning)
+    worst = max(traces, key=lambda name: traces[name]["error_mV"])
+    whose = f"the worst of {len(traces)} logs, {worst}," if len(traces) > 1 else worst
+    return draft.answer(
+        f"From its current and first voltage alone, the circuit follows {whose} to"
+        f" {number(traces[worst]['error_mV'], 2)} mV (RMSE). That is a fair test"
+        " only if it was not fitted to that log.",
+        traces=traces,
+    )
+
+
+# %% tags=["method", "hide-input"]
 class Circuit:
     """A cell's equivalent circuit: its OCV, a resistor and two RC pairs, over charge.
 
@@ -1432,15 +1504,9 @@ class Circuit:
 
     @property
     def thermal(self) -> Thermal | None:
-        """The cooling and the heat capacity, if the cell's heat explained its
-        temperature.
-        """
+        """The cooling and heat capacity, if the heat explained the temperature."""
         found = self._values.get("thermal")
-        return (
-            Thermal(*(found[field.name] for field in fields(Thermal)))
-            if found
-            else None
-        )
+        return Thermal(*(found[f.name] for f in fields(Thermal))) if found else None
 
     def fit(self, data: Data) -> Self:
         """Fit the circuit to tests of one cell, at one age and temperature.
@@ -1450,39 +1516,8 @@ class Circuit:
                 range of charge. Further logs, such as a slow discharge, are optional.
         """
         draft = Draft(data)
-        with threadpool_limits(1):  # the matrices are small
-            named = _to_fit(draft)
-            _check_one_cell(draft, named)
-            logs, main = list(named.values()), next(iter(named))
-            model = identify(logs)
-            _check_fit(draft, model, logs)
-            zero_Ah = min(log.charge_Ah.min() for log in logs)
-            socs = [(log.charge_Ah - zero_Ah) / model.capacity_Ah for log in logs]
-            thermal = _best_thermal(model, logs, [soc[0] for soc in socs])
-        if thermal is None:
-            draft.warn(
-                "No cooling rate was fitted: the temperature is missing, or does not"
-                " follow the cell's heat clearly enough."
-            )
-        traces = {
-            name: _traced(draft, name, model, log, soc)
-            for name, log, soc in zip(named, logs, socs, strict=True)
-        }
-        values = as_values(model, thermal, logs)
-        remarks = _range_remark(draft, model, values["tested_V"][0]) + _offset_remark(
-            draft, model, logs[0]
-        )
-        self.summary = draft.answer(
-            f"The cell holds {model.capacity_Ah:.3g} Ah between resting voltages of"
-            f" {model.ocv_V[0]:.2f} and {model.ocv_V[-1]:.2f} V{remarks}, and has"
-            f" {number(1000 * model.resistances_ohm(0.5).sum())} mΩ under a lasting"
-            f" load at half charge. The model follows {main}, which it was fitted to,"
-            f" to {number(traces[main]['error_mV'], 2)} mV.",
-            traces=traces,
-        )
-        self._values = values
-        self._source = draft.tables.source
-        self._warnings = draft.provenance
+        self._values, self.summary = _fitted(draft)
+        self._source, self._warnings = draft.tables.source, draft.provenance
         return self
 
     def predict(self, data: Data) -> Answer:
@@ -1495,51 +1530,7 @@ class Circuit:
         Args:
             data: Logs of this cell, best begun at rest.
         """
-        model, draft = self.model, Draft(data)
-        logs = _logs(draft)
-
-        def simulated(name: str) -> dict[str, Any]:
-            log, start = logs[name], 0.5
-            for _ in range(3):  # the drop across R0 depends on the SOC that we seek
-                open_V = (
-                    log.voltage_V[0]
-                    - model.resistances_ohm(start)[0] * log.current_A[0]
-                )
-                start = float(np.interp(open_V, model.ocv_V, model.soc))
-            soc = start + (log.charge_Ah - log.charge_Ah[0]) / model.capacity_Ah
-            trace = _traced(draft, name, model, log, soc)
-            level_V = np.median(model.ocv_V)
-            # By charge and not by time, or a long hold at the limit would decide.
-            weights = np.abs(log.current_A) * log.step_s * ~log.gap + 1e-12
-            off_V = np.abs(trace["predicted_V"] - log.voltage_V)
-            usual_V = np.quantile(off_V, 0.5, weights=weights, method="inverted_cdf")
-            if usual_V > 2 * _OTHER_CELL * level_V or np.ptp(soc) > 1 + 2 * _OFF_SCALE:
-                raise self._other_cell(name)
-            doubts = self._beyond_tests(log, soc)
-            if abs(log.current_A[0]) > 0.1 * model.capacity_Ah:
-                doubts.append("it begins under load, so its first SOC is a guess")
-            if trace["error_mV"] > 1000 * _NO_FIT * level_V:
-                doubts.append(
-                    "it does not follow the model well, and may be of another cell"
-                    " or age"
-                )
-            if doubts:
-                draft.warn(f"The voltage of {name} is less sure: {'; '.join(doubts)}.")
-            return trace
-
-        traces = draft.each(logs, simulated)
-        for warning in self._warnings:
-            draft.warn(warning)
-        worst = max(traces, key=lambda name: traces[name]["error_mV"])
-        whose = (
-            f"the worst of {len(traces)} logs, {worst}," if len(traces) > 1 else worst
-        )
-        sentence = (
-            f"From its current and first voltage alone, the circuit follows {whose} to"
-            f" {number(traces[worst]['error_mV'], 2)} mV (RMSE). That is a fair test"
-            " only if it was not fitted to that log."
-        )
-        return draft.answer(sentence, traces=traces)
+        return _predicted(self, data)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON, which `--model` takes too."""
@@ -1557,41 +1548,10 @@ class Circuit:
         return loaded
 
     def _other_cell(self, name: str) -> battnb.InputError:
-        low_V, high_V = self.model.ocv_V[[0, -1]]
-        return battnb.InputError(
-            f"{name} does not behave like the model's cell of {self.capacity_Ah:.3g} Ah"
-            f" and {low_V:.2f} to {high_V:.2f} V; check that the model is of this cell,"
-            " and the current's unit and sign with `battnb inspect`"
-        )
+        return _other_cell(self.model, name)
 
     def _beyond_tests(self, log: Log, soc: Array) -> list[str]:
-        found, tested_C = [], self._values["tested_C"]
-        if (
-            np.quantile(np.abs(log.current_A), 0.99)
-            > 1.25 * np.abs(self._values["tested_A"]).max()
-        ):
-            found.append("its current is larger than any in the model's tests")
-        if tested_C is not None and np.isfinite(log.temperature_C).any():
-            usual_C = np.nanmedian(log.temperature_C)
-            if not tested_C[0] - 7 < usual_C < tested_C[1] + 10:
-                found.append(
-                    f"it is at {usual_C:.0f} °C, and the model was fitted near"
-                    f" {tested_C[0]:.0f} °C"
-                )
-        if np.mean((soc < -0.03) | (soc > 1.03)) > 0.02:
-            found.append(
-                "it goes beyond the range of charge that the model was fitted on"
-            )
-        return found
-
-
-def _traced(
-    draft: Draft, name: str, model: Model, log: Log, soc: Array
-) -> dict[str, Any]:
-    predicted_V = model.voltage_V(log, soc[0])
-    draft.add(name, "voltage", "V", log.time_s, [predicted_V, np.nan, np.nan])
-    error_mV = float(1000 * battnb.score("rmse", log.voltage_V, predicted_V))
-    return {"log": log, "soc": soc, "predicted_V": predicted_V, "error_mV": error_mV}
+        return _beyond_tests(self._values, log, soc)
 
 
 # %% [markdown]
@@ -1617,16 +1577,13 @@ def pulse_resistance_ohm(model: Model, soc: float, seconds: float) -> float:
 
 
 # %% tags=["check"]
-assert np.isclose(
-    pulse_resistance_ohm(model, 0.5, 1e6), model.resistances_ohm(0.5).sum()
-)
-assert np.isclose(pulse_resistance_ohm(model, 0.5, 0), model.resistances_ohm(0.5)[0])
-print(
-    {
-        f"{seconds} s": f"{1000 * pulse_resistance_ohm(model, 0.5, seconds):.0f} mΩ"
-        for seconds in (1, 10, 100)
-    }
-)
+for soc, seconds in [(0.5, 1), (0.5, 10), (0.5, 100), (0.1, 10)]:
+    # A pulse of 1 A, with the counter held still so that the OCV stays put.
+    ticks_s, ones = np.arange(seconds + 1.0), np.ones(seconds + 1)
+    pulse = Log(ticks_s, 0 * ones, -ones, 0 * ones, 0 * ones, ones < 0)
+    drop_V = model.open_V(soc) - model.voltage_V(pulse, soc)[-1]
+    assert np.isclose(pulse_resistance_ohm(model, soc, seconds), drop_V)
+    print(f"{seconds} s at {soc:.0%}: {1000 * drop_V:.0f} mΩ")
 
 # %% [markdown]
 # ```{solution-end}
@@ -1654,6 +1611,8 @@ def recounted(log: Log) -> Log:
 # %% tags=["check"]
 assert np.isclose(recounted(hardest).charge_Ah[-1], hardest.charge_Ah[-1], atol=0.02)
 careless = fit([recounted(pulses)], list(model.tau_s))
+logged_Ah = -(pulses.current_A * pulses.step_s)[~pulses.gap].sum() / 3600
+assert np.isclose(careless.capacity_Ah, logged_Ah, rtol=0.02), "count logged rows only"
 print(f"{careless.capacity_Ah:.2f} Ah, fitted to {1000 * careless.error_V:.1f} mV")
 
 # %% [markdown]
@@ -1678,17 +1637,12 @@ def most_current_A(model: Model, soc: float, floor_V: float) -> float:
 
 
 # %% tags=["check"]
-pull_A, ticks_s = most_current_A(model, 0.5, 3.0), np.arange(11.0)
-pull = Log(
-    ticks_s, 0 * ticks_s, np.full(11, -pull_A), 0 * ticks_s, 0 * ticks_s, ticks_s < 0
-)
-assert np.isclose(model.voltage_V(pull, 0.5)[-1], 3.0)
-print(
-    {
-        f"{soc:.0%}": f"{most_current_A(model, soc, 2.5):.0f} A"
-        for soc in (0.05, 0.2, 0.8)
-    }
-)
+ticks_s, ones = np.arange(11.0), np.ones(11)
+for soc, floor_V in [(0.05, 2.5), (0.2, 2.5), (0.8, 2.5), (0.8, 3.0)]:
+    pull_A = most_current_A(model, soc, floor_V)
+    pull = Log(ticks_s, 0 * ones, -pull_A * ones, 0 * ones, 0 * ones, ones < 0)
+    assert np.isclose(model.voltage_V(pull, soc)[-1], floor_V)
+    print(f"At {soc:.0%}, down to {floor_V} V: {pull_A:.0f} A")
 
 # %% [markdown]
 # ```{solution-end}
@@ -1716,7 +1670,9 @@ def warmed_V(model: Model, log: Log, per_K: float) -> Array:
 
 
 # %% tags=["check"]
-assert np.allclose(warmed_V(model, hardest, 0.0), model.voltage_V(hardest))
+warm = replace(hardest, temperature_C=np.full(len(hardest.time_s), 35.0))
+halfway_V = (model.voltage_V(warm) + models["ocv_only"].voltage_V(warm)) / 2
+assert np.allclose(warmed_V(model, warm, np.log(2) / 10), halfway_V), "half the drop"
 for per_K in (0.0, 0.01, 0.03):
     error_V = battnb.score("rmse", hardest.voltage_V, warmed_V(model, hardest, per_K))
     print(f"{per_K}: {1000 * error_V:.0f} mV on US06")
@@ -1726,34 +1682,21 @@ for per_K in (0.0, 0.01, 0.03):
 # ```
 
 # %% tags=["remove-cell"]
+for subject in CELLS:
+    for short, experiment in {"cv": "cv_start", "peak": "peak_temperature"}.items():
+        for end, method in {"": "improved", "_rival": "tuned_pair"}.items():
+            mae = study.value(experiment, subject, method)
+            study.quote(**{f"{short}_{subject}{end}": mae})
+peaks = table.query("experiment == 'peak_temperature'")
+still = peaks.query("subject == 'panasonic' and method == 'still_air'")
+fastest = peaks.query("test == 'charge_4C' and method == 'improved'")
 study.quote(
     drives=study.value("drives", "panasonic", "improved", "rmse"),
-    **{
-        method: study.value("drives", "panasonic", method, "rmse")
-        for method in ("ocv_only", "no_pairs", "one_pair")
-    },
-    **{
-        f"cv_{subject}": study.value("cv_start", subject, "improved")
-        for subject in CELLS
-    },
-    **{
-        f"peak_{subject}": study.value("peak_temperature", subject, "improved")
-        for subject in CELLS
-    },
-    still_air_C=table.query("subject == 'panasonic' and method == 'still_air'")[
-        "predicted"
-    ].mean(),
-    reached_C=table.query("subject == 'panasonic' and method == 'still_air'")[
-        "measured"
-    ].mean(),
+    still_air_C=still["predicted"].mean(),
+    reached_C=still["measured"].mean(),
     cooling=thermal.cooling_W_K,
     heat_capacity=thermal.heat_J_K,
-    lfp_worst_K=table.query(
-        "test == 'charge_4C' and method == 'improved' and experiment =="
-        " 'peak_temperature'"
-    )
-    .eval("predicted - measured")
-    .item(),
+    lfp_worst_K=(fastest["predicted"] - fastest["measured"]).item(),
     lfp_taken=bench["a123/charge_1C"].charge_Ah[-1],
     lfp_room=lfp.capacity_Ah
     * (1 - traces["a123/charge_1C", "improved"]["soc"].iloc[0]),

@@ -61,10 +61,66 @@ def test_the_cooling_is_found_unless_the_room_decides_the_temperature(model):
         assert circuit.measured_thermal(replace(PULSES, temperature_C=room_C), heat_W) is None
 
 
-def test_a_log_that_resumes_while_the_cell_relaxes_gives_the_same_pairs():
+def test_a_log_that_resumes_while_the_cell_relaxes_gives_the_same_pairs(monkeypatch):
     cut = TEST[~TEST["time_s"].mod(1060).between(400, 570)]
     log = replace(known.as_log(circuit, cut), gap=cut["time_s"].diff().to_numpy() > 1)
     assert circuit.identify([log]).resistances_ohm(0.5) == pytest.approx(known.R_OHM, rel=0.15)
+    monkeypatch.setattr(circuit, "_OMITTED", np.inf)
+    assert circuit.identify([log]).resistances_ohm(0.5) != pytest.approx(known.R_OHM, rel=0.15)
+
+
+def test_the_bounds_keep_a_flat_noisy_curve_from_falling(monkeypatch):
+    flat = known.as_log(circuit, known.pulse_test(curve=known.flat_V))
+    noise_V = np.random.default_rng(1).normal(0, 0.02, len(flat.time_s))
+    noisy = [replace(flat, voltage_V=flat.voltage_V + noise_V)]
+    assert np.diff(circuit.fit(noisy, known.TAU_S).ocv_V).min() > -1e-12
+    monkeypatch.setattr(circuit, "_not_negative", np.linalg.solve)
+    assert np.diff(circuit.fit(noisy, known.TAU_S).ocv_V).min() < -1e-4
+
+
+def test_a_discharge_deeper_than_the_pulses_does_not_bend_the_resistances(monkeypatch):
+    deeper = known.logged(np.repeat([0, -1.0], [100, 7200]))
+    logs = [PULSES[PULSES.time_s < 14_840], known.as_log(circuit, deeper)]
+
+    def miss_V():
+        found = circuit.fit(logs, known.TAU_S)
+        return np.abs(found.ocv_V - known.ocv_V(found.soc)).max()
+
+    held_V = miss_V()
+    monkeypatch.setattr(circuit, "_held", lambda soc, log: soc)
+    assert held_V < 0.5 * miss_V()
+
+
+def test_hysteresis_is_not_taken_for_a_resistance():
+    charge = known.as_log(circuit, known.logged(np.full(14_400, 0.5), 0.0))
+    above = replace(charge, voltage_V=charge.voltage_V + 0.04, charge_Ah=charge.charge_Ah - 2)
+    logs = [PULSES, above]
+    found = circuit.fit(logs, known.TAU_S, sides=circuit._sides(logs))
+    assert np.median(found.hysteresis_V) == pytest.approx(0.04, abs=0.003)
+    assert found.resistances_ohm(0.5) == pytest.approx(known.R_OHM, rel=0.06)
+    assert circuit.fit(logs, known.TAU_S).resistances_ohm(0.5).sum() > 1.1 * sum(known.R_OHM)
+
+
+def test_a_lone_wild_voltage_is_dropped():
+    wild = PULSES.voltage_V.copy()
+    wild[1000] = 0
+    mended = circuit._without_glitches(replace(PULSES, voltage_V=wild))
+    assert np.setdiff1d(PULSES.time_s, mended.time_s).tolist() == [1000]
+
+
+def test_a_load_does_not_fill_the_long_wait_before_it():
+    whole = PULSES[:400]
+    sparse = whole[(whole.time_s <= 140) | (whole.time_s >= 200)]  # the pulse begins at 200 s
+    slow_A = [
+        circuit.branch_currents_A(log, [64])[1, -1] for log in (whole, circuit._with_late_starts(sparse))
+    ]
+    assert slow_A[1] == pytest.approx(slow_A[0])
+
+
+def test_a_counter_that_drifts_over_a_slow_round_trip_is_closed():
+    trip = known.as_log(circuit, known.logged(np.repeat([-0.15, 0.15], 48_000)))
+    drifted = replace(trip, charge_Ah=np.cumsum(trip.current_A * np.repeat([1, 1.05], 48_000)) / 3600)
+    assert circuit.closed(drifted).charge_Ah == pytest.approx(trip.charge_Ah, abs=1e-3)
 
 
 def test_a_charge_before_the_test_invents_no_hysteresis():
