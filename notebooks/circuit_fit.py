@@ -321,7 +321,7 @@ _OMITTED = 0.002  # of the capacity: a gap that moved more than this hid a load
 def _aftermaths(log: Log, tau_s: Sequence[float]) -> Any:
     """A column for each omitted load, which decays as the slowest pair does."""
     moved = np.abs(np.diff(log.charge_Ah, prepend=0)) > _OMITTED * np.ptp(log.charge_Ah)
-    starts = list(np.flatnonzero(log.gap & moved)) if len(tau_s) else []
+    starts: list[int] = np.flatnonzero(log.gap & moved).tolist() if len(tau_s) else []
     columns = sparse.lil_array((len(starts), len(log.time_s)))
     for place, (first, last) in enumerate(pairwise([*starts, len(log.time_s)])):
         age = (log.time_s[first:last] - log.time_s[first]) / max(tau_s)
@@ -523,7 +523,7 @@ TUNING = ["US06", "LA92", "Cycle_1", "Cycle_3"]
 
 def error_mV(model: Model, drive: Log, rows: Any = slice(None)) -> float:
     predicted_V = model.voltage_V(drive)
-    return 1000 * battnb.score("rmse", drive.voltage_V[rows], predicted_V[rows])
+    return 1000 * float(battnb.score("rmse", drive.voltage_V[rows], predicted_V[rows]))
 
 
 tuned_pair = min(
@@ -664,7 +664,7 @@ def without(swapped: dict[str, Any], **changed: Any) -> list[Model]:
         if "_TOLL" in swapped:
             return [identify([pulses]), identify(lfp_logs)]
         return [
-            fit(logs, **{"tau_s": its.tau_s, "sides": _sides(logs)} | changed)
+            fit(logs, **dict[str, Any](tau_s=its.tau_s, sides=_sides(logs)) | changed)
             for logs, its in [([pulses], model), (lfp_logs, lfp)]
         ]
 
@@ -923,7 +923,7 @@ study.table(each_charge.rename_axis(columns=[None] * 2), "Each charge", folded=T
 #
 # **On the Panasonic the tuned pair is closer,** at {glue:text}`cv_panasonic_rival:.1f` minutes and
 # {glue:text}`peak_panasonic_rival:.1f` K. These are repeats of one charge on one cell, so they show a bias, and have no useful
-# standard error. On the A123 that borrowed time constant does worse than ours.
+# standard error. On the A123 the borrowed pair is worse than ours, and its own single pair is as good.
 
 # %% [markdown]
 # ## Where it fails
