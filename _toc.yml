@@ -19,6 +19,7 @@ parts:
       - file: book/chapters/health_estimate
       - file: book/chapters/circuit_fit
       - file: book/chapters/fuel_gauge
+      - file: book/chapters/time_left
       - file: book/chapters/ageing_stress
       - file: book/chapters/supercap_monitor
   - caption: Using the book

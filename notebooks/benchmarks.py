@@ -257,7 +257,7 @@ else:
 # %% [markdown]
 # ## A gauge's step
 #
-# `FuelGauge.step` runs 21 filters of three states, against one EKF of one state in `filterpy`, on the same circuit. The gauge averages its samples over 5 s, so a log at that
+# `FuelGauge.step` runs 21 one-state filters, against one such EKF in `filterpy`, on the same circuit. The gauge averages its samples over 5 s, so a log at that
 # spacing is its worst case: each step then runs the filters.
 
 # %%

@@ -1821,16 +1821,18 @@ print(
 #
 # ## What works instead
 #
-# The pipeline's weakness is that the measured voltage never enters a prediction. [The fuel gauge](fuel_gauge.ipynb)
+# The pipeline's weakness is that the measured voltage never enters a prediction. [The time left](time_left.ipynb)
 # uses it. Under a steady load it notes when the voltage passes a ladder of milestones. On a drive it filters the state
 # of charge, and simulates the circuit under many possible futures. Here it is on the same questions.
 
 # %% tags=["hide-input"]
-from battnb.library import fuel_gauge as gauge
+from battnb.library import time_left as gauge
+from battnb.library.fuel_gauge import state_of_charge
 
 on_drives = partial(
-    gauge.changing_time_left,
+    gauge.on_drives,
     identified,
+    state_of_charge,
     cut_off_V=2.5,
     futures=10 if quick else 200,
     finest_s=20 if quick else 2,
@@ -1839,7 +1841,7 @@ for bed, pairs in splits.items():
     folds = [(training, test, durations_s(test) * STAGES) for training, test in pairs]
     answers_s = battnb.parallel(
         on_drives if bed == "panasonic" else gauge.steady_time_left,
-        folds,
+        [fold[1:] for fold in folds] if bed == "panasonic" else folds,
         here=quick or len(folds) == 1,
     )
     remaining_s, *bounds_s = np.concatenate(answers_s, axis=1)

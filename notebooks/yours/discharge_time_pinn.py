@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Remaining time of your discharges
 #
-# The methods are those of the chapters `discharge_time_pinn` and `fuel_gauge`.
+# The methods are those of the chapters `discharge_time_pinn` and `time_left`.
 
 # %% tags=["parameters"]
 data: list[str] = []
@@ -19,7 +19,8 @@ import torch
 
 import battnb
 from battnb.library import discharge_time_pinn as pinn
-from battnb.library import fuel_gauge as gauge
+from battnb.library import time_left as gauge
+from battnb.library.fuel_gauge import state_of_charge
 from battnb.study import plots
 from battnb.study.plots import ROLES
 
@@ -103,7 +104,7 @@ def gauged(training: list[Any], test: list[Any], at_s: Any) -> Any:
     # There is no pulse test, so the circuit is fitted to the latest drives.
     model = gauge.circuit.identify([gauge.trip_of(each) for each in training[-3:]])
     options = {"cut_off_V": training[-1].voltage_V[-1], "futures": 20 if quick else 100}
-    found_s = gauge.changing_time_left(model, training, test, at_s, **options)
+    found_s = gauge.on_drives(model, state_of_charge, test, at_s, **options)
     return found_s.clip(max=5 * pinn.durations_s(training).max())
 
 

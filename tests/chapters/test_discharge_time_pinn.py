@@ -10,7 +10,7 @@ from scipy import signal, stats
 import battnb
 
 pinn = battnb.methods("discharge_time_pinn")
-gauge = battnb.methods("fuel_gauge")
+gauge = battnb.methods("time_left")
 torch.set_num_threads(1)
 
 CIRCUIT = pinn.Circuit(

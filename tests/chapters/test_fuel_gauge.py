@@ -94,19 +94,38 @@ def test_no_answer_changes_with_the_rest_of_the_log():
     assert first == pytest.approx(second)
 
 
-def test_a_run_down_follows_its_closed_forms():
-    start, cut_off_V = np.array([0.9]), np.array([3.3])
-    # At 2 A the settled drop is 0.12 V, so the cell stops at 22%.
-    assert gauge.run_down(STRAIGHT, start, np.full((3000, 1), -2.0), 2.0, cut_off_V, False) == pytest.approx(
-        0.68 * 3600, abs=4
-    )
-    ideal, energy_Wh = replace(STRAIGHT, r_ohm=0 * MODEL.r_ohm), 2 * 0.8 * (4.1 + 3.3) / 2
-    assert gauge.run_down(ideal, start, np.full((3000, 1), -8.0), 2.0, cut_off_V) == pytest.approx(
-        3600 * energy_Wh / 8, abs=4
-    )
+def test_our_filter_is_the_one_state_filter_given_the_same_doubts():
+    log = seen(DRIVE)[:200]
+    row, filters = gauge._Reading(MODEL, gauge.Doubts()), gauge._Filters(MODEL, np.array([0.2, 0.5]), 0.3)
+    for reading in gauge._readings(MODEL, log):
+        row.advance(*reading)
+        row.R = 0.02**2
+        filters.update(row)
+    expected = gauge.one_state(MODEL, log, 0.5, wander=gauge._WANDER)[:, -1]
+    assert [filters.z[1], filters.P[1]] == pytest.approx(expected)
 
 
-def test_the_time_left_holds_the_truth_and_narrows_when_the_load_is_known():
+def test_a_pack_is_gauged_as_its_cells_are():
+    log, pack = seen(DRIVE, 0.03), replace(MODEL, ocv_V=96 * MODEL.ocv_V, r_ohm=96 * MODEL.r_ohm)
+    found = gauge.state_of_charge(pack, replace(log, voltage_V=96 * log.voltage_V))
+    assert found == pytest.approx(gauge.state_of_charge(MODEL, log), abs=1e-4)
+
+
+def test_a_charge_above_the_curve_stays_inside_the_interval():
+    charge = known.logged(np.full(1500, 1.0), 0.3)
+    _, lower, upper = gauge.state_of_charge(MODEL, seen(charge.assign(voltage_V=charge["voltage_V"] + 0.04)))
+    assert lower[-1] < charge["soc"].iloc[-1] < upper[-1] < lower[-1] + 0.15
+
+
+@pytest.mark.parametrize("offset_A", [-0.03, 0.03])
+def test_an_offset_does_not_pile_up_over_a_long_log(offset_A):
+    day = known.logged(np.tile(np.r_[known.drive_A(3000), np.zeros(9000), np.ones(4500)], 2), 0.9)
+    log = circuit.in_seconds(seen(day, offset_A), 30)
+    (mean, lower, upper), truth = gauge.state_of_charge(MODEL, log)[:, 10:], truth_at(day, log.time_s[10:])
+    assert mean == pytest.approx(truth, abs=0.012) and ((lower < truth) & (truth < upper)).all()
+
+
+def test_the_released_time_left_still_takes_earlier_trips():
     def trip(seed):
         log = known.logged(known.drive_A(6000, seed))
         return known.as_log(circuit, log[: np.argmax(log["voltage_V"] < 3.1) + 1])
@@ -121,11 +140,6 @@ def test_the_time_left_holds_the_truth_and_narrows_when_the_load_is_known():
     assert blind[1] < today.time_s[-1] - 2000 < blind[2]
     assert told[0] == pytest.approx(today.time_s[-1] - 2000, abs=150)
     assert told[2] - told[1] < blind[2] - blind[1]
-
-
-def test_a_route_that_repeats_is_found():
-    loads_A = np.tile(known.drive_A(400), 2), known.drive_A(1200)
-    assert [gauge._route_s(known.as_log(circuit, known.logged(each))) for each in loads_A] == [400, 0]
 
 
 def test_a_format_1_circuit_gauges_a_log_that_starts_anywhere():
