@@ -13,7 +13,10 @@
 # second, it turns out, is mostly a question about the driver.
 
 # %% [markdown] tags=["finding"]
-# ANSWER
+# **The answer.** On drives of one to four hours, simulating many futures gives the time left to
+# {glue:text}`panasonic_improved_mae:.1f` minutes, where a simple rule is out by {glue:text}`panasonic_energy_mae:.1f`. If it knew the load to
+# come, it would be out by {glue:text}`panasonic_known_load_mae:.1f`. Under a steady load, nothing beats the previous cycle's
+# duration. Without that, milestones of voltage give {glue:text}`nasa_improved_mae:.1f` minutes on cells that are wearing out.
 #
 # **You will learn** how to forecast by simulation, and how to tell a gain from a tie. **You need** [the fuel
 # gauge](fuel_gauge.ipynb), and least squares. **The run** takes {glue:text}`run_minutes:.1f` minutes on two cores.
@@ -91,9 +94,9 @@ splits = {
 # The *energy rule* divides the energy that is usually left by the mean power so far. It learns what is usual from the
 # other drives, less any of the same route.
 #
-# It can do better once the load has begun to *repeat* itself, as on a bus route. The mean over one whole round is then the
+# A load may *repeat* itself, as on a bus route. The mean over one whole round is then the
 # mean of the future too. To find a round, we slide the record of power along itself, and look for the lag at which it
-# matches. Our method will use the same trick, so the rival gets it too.
+# matches. Our method will use the same trick, so we try the rule with it and without.
 
 
 # %% tags=["method"]
@@ -191,11 +194,11 @@ def run_down(
 # We cut the load so far into blocks of five minutes, and string blocks together at random. That is a *block bootstrap*.
 # Three parts refine it.
 #
-# - Ten minutes of driving say little about the mean of the next hour. So each future favours the blocks in its own way,
-#   with *uneven* weights that are drawn at random.
+# - If the load has begun to *repeat*, most futures simply go on round.
 # - The circuit is too hopeful near empty: when the real cell meets 2.5 V, it is still well above that. So each future
 #   ends *early*, at a voltage between the cut-off and a little above it.
-# - If the load has begun to *repeat*, most futures simply go on round.
+# - Ten minutes of driving say little about the mean of the next hour. So each future favours the blocks in its own way,
+#   with *uneven* weights that are drawn at random.
 
 
 # %% tags=["method"]
@@ -406,8 +409,8 @@ settings: dict[str, Any] = {"cut_off_V": 2.5, "futures": 20 if quick else 200}
 settings["finest_s"] = 20 if quick else 2
 VARIANTS: dict[str, dict[str, Any]] = {
     "blocks": {"parts": _Futures(uneven=False, early=0, repeat=0)},
-    "uneven": {"parts": _Futures(early=0, repeat=0)},
-    "early": {"parts": _Futures(repeat=0)},
+    "route": {"parts": _Futures(uneven=False, early=0)},
+    "early": {"parts": _Futures(uneven=False)},
     "improved": {},
     "known_load": {"known_load": True},
 }
@@ -419,23 +422,16 @@ answer = partial(changing_time_left, model, **settings)
 record("panasonic", "trips", battnb.parallel(answer, folds["panasonic"], here=quick))
 
 STEPS = {
-    "energy_route": "the rival: energy rule, with the route",
+    "energy": "the rival: energy rule",
     "blocks": "simulation, with random blocks",
-    "uneven": "+ uneven weights",
+    "route": "+ the route",
     "early": "+ an early end",
-    "improved": "+ the route: our forecast",
+    "improved": "+ uneven weights: our forecast",
     "trips": "+ earlier trips (not kept)",
     "known_load": "future load known (a cheat)",
 }
-built_up("panasonic", "energy", {"improved": ""})
-plain = {
-    name: study.value("time_left", "panasonic", "improved", f"rival_{name}")
-    for name in ("gain", "gain_se")
-}
-for name, value in plain.items():
-    study.note("time_left", "panasonic", "improved", f"energy_{name}", "min", value)
 study.table(
-    built_up("panasonic", "energy_route", STEPS),
+    built_up("panasonic", "energy", STEPS),
     "Minutes left on the Panasonic's drives. A gain is the mean over the routes ± its"
     " standard error, with the two highway drives counted as one",
 )
@@ -443,7 +439,7 @@ study.table(
 # %% tags=["hide-input"]
 figure, axes = plots.panels(1, 2, 3.4)
 names = [each.cell.removeprefix("SIM-") for each in tested["panasonic"]]
-SHOWN = {"improved": "improved", "known_load": "variant", "energy_route": "rival"}
+SHOWN = {"improved": "improved", "known_load": "variant", "energy": "rival"}
 for ax, row in zip(
     axes, [0, names.index("US06") if "US06" in names else -1], strict=True
 ):
@@ -476,7 +472,18 @@ study.compare(
 )
 
 # %% [markdown] tags=["finding"]
-# DRIVES
+# Our forecast gains {glue:text}`panasonic_improved_rival_gain:.1f` ± {glue:text}`panasonic_improved_rival_gain_se:.1f` minutes on the energy rule. The route is what gains most,
+# {glue:text}`panasonic_route_step_gain:.1f` ± {glue:text}`panasonic_route_step_gain_se:.1f`, and without it the simulation only ties with the rule. The same trick does nothing for the rule, which then
+# scores {glue:text}`panasonic_energy_route_mae:.1f`. The early end gains {glue:text}`panasonic_early_step_gain:.1f` ± {glue:text}`panasonic_early_step_gain_se:.1f`. Uneven weights gain nothing in
+# error. They are there for the interval, which holds {glue:text}`panasonic_early_coverage90:.0f`% of the time without them and
+# {glue:text}`panasonic_improved_coverage90:.0f`% with them.
+#
+# Earlier trips are a tie, at {glue:text}`panasonic_trips_step_gain:.1f` ± {glue:text}`panasonic_trips_step_gain_se:.1f`, and widen the interval, so we leave them out. They help on the
+# four mixes, which are made of the same routes as the trips, and hurt on most of the others.
+#
+# With the future load known, the error is {glue:text}`panasonic_known_load_mae:.1f` minutes. That is the battery's share, and roughly the
+# rest is the driver's. The intervals are more lopsided still: {glue:text}`panasonic_known_load_width90:.0f` minutes wide for the battery, and
+# {glue:text}`panasonic_improved_width90:.0f` in all.
 
 # %% [markdown]
 # ## A steady load
@@ -485,8 +492,8 @@ study.compare(
 # may be no pulse test to fit a circuit to.
 #
 # The strongest rule expects the *previous cycle's* duration, but it needs that cycle on record. Without it, the *clock*
-# expects the usual duration. The rival that sees what we see is the paper's chapter's *boosted trees*, on the readings so
-# far.
+# expects the usual duration. *Boosted trees*, as in the paper's chapter, learn from the readings so
+# far. On each data set, our rival is the best of the clock, the trees and the energy rule.
 #
 # ### Milestones
 #
@@ -669,7 +676,6 @@ def steady_time_left(
 
 # %% tags=["hide-input"]
 STEADY_STEPS = {
-    "raw_xgboost": "the rival: boosted trees",
     "times": "milestones: their times",
     "relative": "+ relative voltage",
     "improved": "+ voltages at set times: our forecast",
@@ -686,8 +692,11 @@ fits = rules | {
 for bed in ["nasa", "severson"]:
     record_fits(bed, fits)
     record(bed, "improved", [steady_time_left(*fold) for fold in folds[bed]])
+    rival = min(["clock", "energy", "raw_xgboost"], key=lambda k: errors[bed, k].mean())
     study.table(
-        built_up(bed, "raw_xgboost", STEADY_STEPS),
+        built_up(
+            bed, rival, {rival: f"the rival: {study.label(rival)}"} | STEADY_STEPS
+        ),
         f"Minutes left on the {study.label(bed)} cells. A gain is the mean over the"
         " cells ± its standard error",
     )
@@ -701,11 +710,24 @@ study.compare(
 )
 
 # %% [markdown] tags=["finding"]
-# STEADY
+# On NASA's cells the error is {glue:text}`nasa_improved_mae:.2f` minutes, where the clock's is {glue:text}`nasa_clock_mae:.1f` and the trees' is
+# {glue:text}`nasa_raw_xgboost_mae:.1f`. With only four cells, our gain on the trees is a tie: {glue:text}`nasa_improved_rival_gain:.1f` ± {glue:text}`nasa_improved_rival_gain_se:.1f`. On
+# Severson's cells we gain {glue:text}`severson_improved_rival_gain:.3f` ± {glue:text}`severson_improved_rival_gain_se:.3f` minutes on the clock, which is real, but only a couple of seconds.
+# Each of the two parts gains there. The mean of six forms gains on neither set, so we keep just one form.
+#
+# Where the previous cycle is known and the load is the same, use that. Nothing here comes close.
 #
 # ## Where it fails
 #
-# FAILS
+# **A driver who does not repeat.** The five standard routes repeat exactly, as no real driver does. On the four mixes, our
+# error is only a little under the energy rule's, and what the simulation adds is chiefly its interval. Expect the mixes' errors.
+#
+# **Rare big pulses.** The battery's share is largest on LA92. That drive ends at one of its few big pulses, and to pick the
+# wrong one costs a whole round of the route.
+#
+# **Another batch.** On Severson's second test set we are hardly better than the clock, and our intervals fail. Those cells come
+# from a later batch, and errors measured within one batch say little about the next. On NASA's cells the intervals hold, but
+# with three cells to learn from they are {glue:text}`nasa_improved_width90:.0f` minutes wide.
 
 # %% [markdown]
 # **What the test data decided.** The futures' settings were chosen, from about 25, on four of the drives (US06, LA92, and

@@ -99,10 +99,18 @@ def test_our_filter_is_the_one_state_filter_given_the_same_doubts():
     row, filters = gauge._Reading(MODEL, gauge.Doubts()), gauge._Filters(MODEL, np.array([0.2, 0.5]), 0.3)
     for reading in gauge._readings(MODEL, log):
         row.advance(*reading)
-        row.R = 0.02**2
+        row.R, row.flat_V = 0.02**2, 0
         filters.update(row)
     expected = gauge.one_state(MODEL, log, 0.5, wander=gauge._WANDER)[:, -1]
     assert [filters.z[1], filters.P[1]] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("error_V", [-0.01, 0.02])
+def test_on_a_flat_curve_a_full_charge_resets_the_gauge(error_V):
+    charge = known.logged(np.full(2570, 2.0), 0.28, curve=known.flat_V)
+    log = circuit.in_seconds(known.as_log(circuit, charge.assign(voltage_V=charge["voltage_V"] + error_V)), 5)
+    found = gauge.state_of_charge(known.true_model(circuit, known.flat_V), log)
+    assert found[0, -1] == pytest.approx(charge["soc"].iloc[-1], abs=0.02)
 
 
 def test_a_pack_is_gauged_as_its_cells_are():
