@@ -462,7 +462,11 @@ def state_of_charge(
 # along with the SOC. They are the sensor's offset and the circuit's own error.
 
 # %% tags=["hide-input"]
-from battnb.library.fuel_gauge import not_ruled_out, three_states  # type: ignore[attr-defined]
+from battnb.library import fuel_gauge as library
+
+# The filter that was not kept is still in the library.
+three_states = library.three_states  # type: ignore[attr-defined]
+not_ruled_out = library.not_ruled_out  # type: ignore[attr-defined]
 
 
 def with_three_states(model: Model, log: Log, believed: float) -> Array:
@@ -565,8 +569,8 @@ for key, metric in product(["soc", "drives"], ["rmse", "coverage90"]):
             study.runs(key, "panasonic", each, metric) for each in (method, "floored")
         )
         gains = rival - ours if metric == "rmse" else ours - rival
-        for name, value in ahead._gain(gains, routes).items():
-            study.note(key, "panasonic", method, f"{metric}_{name}", "%", value)
+        for name, size in ahead._gain(gains, routes).items():
+            study.note(key, "panasonic", method, f"{metric}_{name}", "%", size)
 
 # %% tags=["hide-input"]
 ROLE = {
@@ -674,7 +678,7 @@ study.compare(
 # in a hundred, but only because of the sensor that reads low. For a sloping curve in discharge, the rival will do.
 #
 # The parts earn their place elsewhere. Our doubts cut the error after a bad start on the LFP cell. The range is what makes
-# the interval honest, there and in a charge. The 21 starts do nothing for the Panasonic, and nearly halve the error on the LFP
+# the interval honest, there and in a charge. The 21 starts do nothing for the Panasonic, and about halve the error on the LFP
 # drive. That is one drive of one cell, so it has no standard error.
 #
 # The two extra states gain nothing on the Panasonic's drives, and lose on the LFP cell. So the gauge does without them.
@@ -701,15 +705,15 @@ study.compare(
     subject=list(drives),
     method="improved",
 )
-for cell, (each, _) in CELLS.items():
-    slopes_V = slope_V(each, np.linspace(0.25, 0.85))
+for cell in CELLS:
+    slopes_V = slope_V(CELLS[cell][0], np.linspace(0.25, 0.85))
     study.quote(**{f"slope_{cell}": 10 * float(np.median(slopes_V))})
 
 # %% [markdown] tags=["finding"]
 # In the middle of its range, a point of SOC moves the Panasonic's voltage by {glue:text}`slope_panasonic:.1f` mV, and
 # the A123's by {glue:text}`slope_a123:.1f` mV. The A123's hysteresis alone is worth tens of points. So the voltage can
 # hardly correct the count. Our gauge is out by {glue:text}`drives_a123_improved_rmse:.0f` points, and that owes
-# something to luck, since a few more millivolts of error in the circuit would multiply it. Its interval is
+# something to luck, since each millivolt of error in the circuit counts. Its interval is
 # {glue:text}`drives_a123_improved_width90:.0f` points wide, which is the honest answer. A real LFP gauge counts, and
 # resets whenever the cell is full.
 #

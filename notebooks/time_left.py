@@ -260,7 +260,7 @@ def forecast(
     rng, parts = np.random.default_rng(0), parts or _Futures()
     (mean, lower, upper), logged_s = soc, past.step_s * ~past.gap
     drain_C = -np.average(past.current_A, weights=logged_s) / model.capacity_Ah
-    usual_s = 3600 / max(drain_C, 1e-4)
+    usual_s = 3600 / max(float(drain_C), 1e-4)
     tick_s = max(finest_s, usual_s / _MOST_TICKS)
     ticks = int(_ENDLESS * usual_s * max(upper, 0.1) / tick_s)
     so_far = per_tick(past, min(tick_s, logged_s.sum()), power)
@@ -385,7 +385,9 @@ def built_up(bed: str, rival: str, steps: dict[str, str]) -> pd.DataFrame:
 
 
 # %% tags=["hide-input"]
-from battnb.library.fuel_gauge import averaged, changing_time_left  # type: ignore[attr-defined]
+# The parts that were not kept are still in the library.
+with_trips = gauge.changing_time_left  # type: ignore[attr-defined]
+six_forms = gauge.averaged  # type: ignore[attr-defined]
 
 
 def with_route(training: Sequence[Discharge]) -> Predictor:
@@ -418,7 +420,7 @@ for method, options in VARIANTS.items():
     answer = partial(on_drives, model, gauge.state_of_charge, **settings, **options)
     jobs = [fold[1:] for fold in folds["panasonic"]]
     record("panasonic", method, battnb.parallel(answer, jobs, here=quick))
-answer = partial(changing_time_left, model, **settings)
+answer = partial(with_trips, model, **settings)
 record("panasonic", "trips", battnb.parallel(answer, folds["panasonic"], here=quick))
 
 STEPS = {
@@ -686,7 +688,7 @@ fits = rules | {
     "raw_xgboost": partial(pinn.raw_xgboost, trees=30 if quick else 300),
     "times": milestones,
     "relative": partial(milestones, ridge=1e-3, relative=True),
-    "six_forms": averaged,
+    "six_forms": six_forms,
     "previous_cycle": pinn.previous_cycle,
 }
 for bed in ["nasa", "severson"]:
@@ -981,7 +983,7 @@ def leaning(mean_W: float, usual_W: float, elapsed_s: float, prior_s: float) -> 
 
 # %% tags=["check"]
 assert np.isclose(leaning(2, 6, 300, 100), 3) and np.isclose(leaning(2, 6, 300, 0), 2)
-for training, (drive, *_), _ in folds["panasonic"]:
+for training, (drive, *_) in splits["panasonic"]:
     usual_W = np.median([3600 * d.energy_Wh[-1] / d.duration_s for d in training])
     drawn_W = -per_tick(trip_of(drive), 1.0)
     so_far_W, to_come_W = drawn_W[:600].mean(), drawn_W[600:].mean()
