@@ -366,6 +366,7 @@ def record(bed: str, method: str, folds_s: Sequence[Array]) -> None:
 def built_up(bed: str, rival: str, steps: dict[str, str]) -> pd.DataFrame:
     """Notes each step's gain on the rival and on the step before, and lists them."""
     units, rows = np.array([each.group for each in tested[bed]]), {}
+    digits = 3 if bed == "severson" else 2  # its discharges are short
     for before, method in zip([rival, *steps], steps, strict=False):
         row = {"MAE": f"{study.value('time_left', bed, method):.3g}"}
         for key, other in {"step": before, "rival": rival}.items():
@@ -373,9 +374,8 @@ def built_up(bed: str, rival: str, steps: dict[str, str]) -> pd.DataFrame:
             for name, value in gain.items():
                 study.note("time_left", bed, method, f"{key}_{name}", "min", value)
             head = "gain on the " + ("row above" if key == "step" else key)
-            row[head] = (
-                "" if other == method else "{:.2g} ± {:.2g}".format(*gain.values())
-            )
+            both = [f"{value:.{digits}f}" for value in gain.values()]
+            row[head] = "" if other == method else " ± ".join(both)
         if len(minutes[bed, method]) == 3:
             held = study.value("time_left", bed, method, "coverage90")
             width = study.value("time_left", bed, method, "width90")
@@ -474,11 +474,12 @@ study.compare(
 )
 
 # %% [markdown] tags=["finding"]
-# Our forecast gains {glue:text}`panasonic_improved_rival_gain:.1f` ± {glue:text}`panasonic_improved_rival_gain_se:.1f` minutes on the energy rule. The route is what gains most,
-# {glue:text}`panasonic_route_step_gain:.1f` ± {glue:text}`panasonic_route_step_gain_se:.1f`, and without it the simulation only ties with the rule. The same trick does nothing for the rule, which then
-# scores {glue:text}`panasonic_energy_route_mae:.1f`. The early end gains {glue:text}`panasonic_early_step_gain:.1f` ± {glue:text}`panasonic_early_step_gain_se:.1f`. Uneven weights gain nothing in
-# error. They are there for the interval, which holds {glue:text}`panasonic_early_coverage90:.0f`% of the time without them and
-# {glue:text}`panasonic_improved_coverage90:.0f`% with them.
+# Our forecast gains {glue:text}`panasonic_improved_rival_gain:.1f` ± {glue:text}`panasonic_improved_rival_gain_se:.1f` minutes on the energy rule, which is more than luck. No one step can be
+# told from a tie, but the simulation, the route and the early end each add a like share of it. The route does nothing for the rule, which
+# with it scores {glue:text}`panasonic_energy_route_mae:.1f`.
+#
+# Uneven weights gain nothing in error, and cost a much wider interval. They stay because on the four mixes, which are the most
+# like real driving, it holds {glue:text}`mixes_early:.0f`% of the time without them and {glue:text}`mixes_improved:.0f`% with them.
 #
 # Earlier trips are a tie, at {glue:text}`panasonic_trips_step_gain:.1f` ± {glue:text}`panasonic_trips_step_gain_se:.1f`, and widen the interval, so we leave them out. They help on the
 # four mixes, which are made of the same routes as the trips, and hurt on most of the others.
@@ -725,7 +726,7 @@ study.compare(
 # error is only a little under the energy rule's, and what the simulation adds is chiefly its interval. Expect the mixes' errors.
 #
 # **Rare big pulses.** The battery's share is largest on LA92. That drive ends at one of its few big pulses, and to pick the
-# wrong one costs a whole round of the route.
+# wrong one costs a whole round of the route. There, even the true load gives a worse answer than our blind futures.
 #
 # **Another batch.** On Severson's second test set we are hardly better than the clock, and our intervals fail. Those cells come
 # from a later batch, and errors measured within one batch say little about the next. On NASA's cells the intervals hold, but
@@ -1000,5 +1001,9 @@ for training, (drive, *_) in splits["panasonic"]:
 for result in study.results.query("experiment == 'time_left'").itertuples():
     name = f"{result.subject}_{result.method}_{result.metric}"
     study.quote(**{name: float(result.value)})
+mixes = [name for name in names if name.startswith("Cycle")] or names
+for method in ["early", "improved"]:
+    holds = study.value("time_left_panasonic", mixes, method, "coverage90")
+    study.quote(**{f"mixes_{method}": holds})
 study.require(["time_left"], splits, ["clock", "energy", "improved"], ["mae"])
 study.finish()
