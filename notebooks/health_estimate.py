@@ -2,7 +2,7 @@
 # jupyter:
 #   battnb:
 #     trained: ["*/cnn_lstm"]
-#     iterative: ["*/improved*", "*/kernel"]
+#     iterative: ["*/improved*", "*/kernel*"]
 #     data: [tongji, nasa]
 #     takes_model: health_estimate
 # ---
@@ -31,8 +31,10 @@ simulated: bool = False  # use the stand-in even where the measurements are pres
 seed: int = 0  # deals the cells into folds
 
 # %% tags=["method", "hide-input"]
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import pairwise
 from os import PathLike
 from typing import Any, Self
@@ -54,8 +56,10 @@ from battnb.study.models import save as save_model
 
 Array = NDArray[np.floating]
 Index = NDArray[np.int64]
+_Mask = NDArray[np.bool_]
 
 # %% tags=["hide-input"]
+from collections.abc import Callable
 from itertools import product
 
 from sklearn.kernel_approximation import Nystroem
@@ -106,7 +110,7 @@ class Charges:
             self.about.loc[rows].reset_index(drop=True),
         )
 
-    def inside(self, low_V: float, high_V: float) -> NDArray[np.bool_]:
+    def inside(self, low_V: float, high_V: float) -> _Mask:
         return (self.grid_V > low_V - 1e-6) & (self.grid_V < high_V + 1e-6)
 
     def within(self, low_V: float, high_V: float) -> "Charges":
@@ -120,7 +124,7 @@ class Charges:
 
 
 # %% [markdown]
-# The folded cell finds the charges in a log, and the steady stretch of each. One warning before we start. Every window in
+# The folded cells find the charges in a log, and the steady stretch of each. One warning before we start. Every window in
 # this chapter's tests is *cut from a longer charge*. When a current really comes on, the voltage climbs for some minutes
 # faster than the charge explains. We come back to that under "Where it fails".
 
@@ -148,9 +152,7 @@ def _charge_rows(cell: pd.DataFrame) -> Iterator[Index]:
         yield from np.split(on, np.flatnonzero(ended) + 1)
 
 
-def _steady(
-    rows: Index, voltage_V: Array, current_A: Array, gap: NDArray[np.bool_]
-) -> Index:
+def _steady(rows: Index, voltage_V: Array, current_A: Array, gap: _Mask) -> Index:
     """Of the unbroken runs in which the current holds within 5%, the one that climbs
     furthest.
     """
@@ -177,6 +179,7 @@ def _steady(
     return max(runs, key=lambda run: voltage_V[run[-1]] - voltage_V[run[0]])
 
 
+# %% tags=["method", "hide-input"]
 def _settled_V(time_s: Array, rising_V: Array) -> float:
     """The voltage after five minutes, if the first was much the steepest; but at most
     halfway up.
@@ -197,98 +200,60 @@ def _from_settled(charges: Charges, rows: Any) -> Charges:
     return replace(charges, taken_Ah=np.where(early, np.nan, charges.taken_Ah))
 
 
+def _without_spikes(cell: pd.DataFrame) -> pd.DataFrame:
+    """A spike stands far from two neighbours that agree."""
+    voltage_V = cell["voltage_V"]
+    middle_V = median_filter(voltage_V, 3, mode="nearest")
+    agree = (voltage_V.shift(1) - voltage_V.shift(-1)).abs() < 0.01 * middle_V
+    return cell[~(agree & ((voltage_V - middle_V).abs() > 0.01 * middle_V))]
+
+
+# %% tags=["method", "hide-input"]
+def _stretches(cell: pd.DataFrame, grid_V: Array) -> Iterator[tuple[Array, tuple]]:
+    """For each charge, Q on the grid over its steady stretch, and the facts of it."""
+    log = {str(name): column.to_numpy() for name, column in cell.items()}
+    for whole in _charge_rows(cell):
+        rows = _steady(whole, log["voltage_V"], log["current_A"], log["gap"])
+        time_s, voltage_V = log["time_s"][rows], log["voltage_V"][rows]
+        current_A, warmth_C = log["current_A"][rows], log["temperature_C"][rows]
+        # Across a dropped reading, the current is taken to have held.
+        held_Ah = current_A[1:] * np.diff(time_s) / 3600
+        steps_Ah = np.where(np.diff(rows) > 1, held_Ah, np.diff(log["charge_Ah"][rows]))
+        # Noise makes the voltage step back. Sorted, it says how much charge went in
+        # below each level.
+        levels_V, starts, counts = np.unique(np.sort(voltage_V), True, False, True)
+        taken_Ah = np.add.reduceat(np.append(0, steps_Ah.cumsum()), starts) / counts
+        rising_V = isotonic_regression(voltage_V).x
+        seen = (grid_V > rising_V[0] - 1e-6) & (grid_V < rising_V[-1] + 1e-6)
+        curve_Ah = np.where(seen, np.interp(grid_V, levels_V, taken_Ah), np.nan)
+        mean_C = np.nanmean(warmth_C) if np.isfinite(warmth_C).any() else np.nan
+        when = log["cell"][0], log["cycle"][rows[0]], time_s[0]
+        marks_V = rising_V[0], rising_V[-1], _settled_V(time_s, rising_V)
+        yield curve_Ah, (*when, *marks_V, np.median(current_A), mean_C, len(rows))
+
+
 def charges_in(tables: battnb.Tables, grid_V: Array | None = None) -> Charges:
-    """Every charge in the tables, with the capacity of the discharge that followed it,
-    if that is known.
-    """
+    """Every charge, with the capacity of the discharge after it, if that is known."""
     if grid_V is None:
         low_V, high_V = np.nanquantile(tables.samples["voltage_V"], [0.001, 0.999])
         step_V = 0.01 * np.ceil(high_V / 5)  # wider for a pack
         grid_V = np.round(step_V * np.arange(low_V // step_V, high_V // step_V + 2), 2)
-    curves, about = [], []
-    for name, cell in tables.samples.groupby("cell", observed=True, sort=False):
-        # A spike stands far from two neighbours that agree.
-        middle_V = median_filter(cell["voltage_V"], 3, mode="nearest")
-        spike = (cell["voltage_V"] - middle_V).abs() > 0.01 * middle_V
-        cell = cell[
-            ~(
-                spike
-                & (
-                    (cell["voltage_V"].shift(1) - cell["voltage_V"].shift(-1)).abs()
-                    < 0.01 * middle_V
-                )
-            )
-        ]
-        columns = (
-            "cycle",
-            "time_s",
-            "voltage_V",
-            "current_A",
-            "temperature_C",
-            "charge_Ah",
-            "gap",
-        )
-        cycle, time_s, voltage_V, current_A, temperature_C, charge_Ah, gap = (
-            cell[each].to_numpy() for each in columns
-        )
-        for rows in (
-            _steady(each, voltage_V, current_A, gap) for each in _charge_rows(cell)
-        ):
-            # Noise makes the voltage step back. Sorted, it says how much charge went in
-            # below each level.
-            levels_V, starts, counts = np.unique(
-                np.sort(voltage_V[rows]), True, return_counts=True
-            )
-            # Across a dropped reading, the current is taken to have held.
-            held_Ah = current_A[rows[1:]] * np.diff(time_s[rows]) / 3600
-            taken_Ah = np.append(
-                0,
-                np.where(np.diff(rows) > 1, held_Ah, np.diff(charge_Ah[rows])).cumsum(),
-            )
-            mean_Ah = np.add.reduceat(taken_Ah, starts) / counts
-            rising_V = isotonic_regression(voltage_V[rows]).x
-            ends_V = rising_V[[0, -1]]
-            seen = (grid_V > ends_V[0] - 1e-6) & (grid_V < ends_V[1] + 1e-6)
-            curves.append(np.where(seen, np.interp(grid_V, levels_V, mean_Ah), np.nan))
-            warmth_C = temperature_C[rows][np.isfinite(temperature_C[rows])]
-            use = (
-                np.median(current_A[rows]),
-                warmth_C.mean() if len(warmth_C) else np.nan,
-            )
-            about.append(
-                (
-                    name,
-                    cycle[rows[0]],
-                    time_s[rows[0]],
-                    *ends_V,
-                    _settled_V(time_s[rows], rising_V),
-                    *use,
-                    len(rows),
-                )
-            )
-    names = [
-        "cell",
-        "cycle",
-        "start_s",
-        "low_V",
-        "high_V",
-        "settled_V",
-        "current_A",
-        "temperature_C",
-        "samples",
+    cells = tables.samples.groupby("cell", observed=True, sort=False)
+    pairs = [
+        one for _, own in cells for one in _stretches(_without_spikes(own), grid_V)
     ]
-    found = pd.DataFrame(about, columns=names).astype({"cell": "str", "cycle": "int32"})
-    found = found.merge(
+    names = ["cell", "cycle", "start_s", "low_V", "high_V", "settled_V"]
+    names += ["current_A", "temperature_C", "samples"]
+    found = pd.DataFrame([facts for _, facts in pairs], columns=names)
+    found = found.astype({"cell": "str", "cycle": "int32"}).merge(
         tables.cycles[["cell", "cycle", "capacity_Ah", "charge_complete"]], how="left"
     )
-    # From empty, those first minutes are the same in every charge, and tell of the
-    # cell's health.
-    from_empty = found.pop("charge_complete").eq(True) & ~found.duplicated(
-        ["cell", "cycle"]
-    )
+    # From empty, the first minutes are alike in every charge, and so can be used.
+    first = ~found.duplicated(["cell", "cycle"])
+    from_empty = found.pop("charge_complete").eq(True) & first
     found["settled_V"] = found["settled_V"].mask(from_empty, found["low_V"])
-    found["start_V"] = found["low_V"]
-    return Charges(grid_V, np.reshape(curves, (len(found), len(grid_V))), found)
+    taken_Ah = np.reshape([curve for curve, _ in pairs], (len(found), len(grid_V)))
+    return Charges(grid_V, taken_Ah, found.assign(start_V=found["low_V"]))
 
 
 # %% tags=["hide-input"]
@@ -307,31 +272,21 @@ condition = tongji.about["cell"].map(facts["condition"]).to_numpy()
 del source, samples
 WINDOWS = {"whole": (3.6, 4.14), "low_window": (3.7, 3.9), "high_window": (3.9, 4.1)}
 
+# %% tags=["hide-input"]
 example = tongji.where(
     tongji.about["cell"] == tongji.about["cell"][condition == "CY45-05_1"].mode()[0]
 )
 shown = np.linspace(0, len(example.about) - 1, 5).astype(int)
 figure, (above, below) = plots.panels(2, 1, 5.4, sharex=True)
 for row, shade in zip(shown, plots.shades(5), strict=True):
-    taken_Ah = example.taken_Ah[row]
-    above.plot(
-        example.grid_V,
-        taken_Ah,
-        color=shade,
-        label=f"{example.about['capacity_Ah'][row]:.2f} Ah",
-    )
+    taken_Ah, held_Ah = example.taken_Ah[row], example.about["capacity_Ah"][row]
+    above.plot(example.grid_V, taken_Ah, color=shade, label=f"{held_Ah:.2f} Ah")
     below.plot(example.grid_V[1:] - 0.005, np.diff(taken_Ah) / 0.01, color=shade)
 for key, colour in {"low_window": plots.SKY, "high_window": plots.ORANGE}.items():
     below.axvspan(*WINDOWS[key], color=colour, alpha=0.12, lw=0)
-    below.text(
-        np.mean(WINDOWS[key]),
-        0.04,
-        study.label(key),
-        ha="center",
-        transform=below.get_xaxis_transform(),
-    )
+    below.text(WINDOWS[key][0] + 0.1, 0.5, study.label(key), ha="center")
 above.set(ylabel="Charge $Q$ (Ah)")
-below.set(xlabel="Voltage (V)", ylabel="d$Q$/d$V$ (Ah/V)")
+below.set(xlabel="Voltage (V)", ylabel="d$Q$/d$V$ (Ah/V)", ylim=(0, None))
 plots.legend(figure, 5)
 study.figure(
     figure,
@@ -343,14 +298,17 @@ study.figure(
 )
 
 # %% [markdown]
-# ## The test, and two baselines
+# ## The test, and the rivals
 #
 # We take every third cycle, and deal the *cells* of each condition into six folds. Each fold is estimated by a model of the
 # other five. Dealing the charges instead would be no test at all, since a cell's next charge is nearly a copy of its last.
 #
 # The dull answer adds up the slices, and fits a straight line from that total to the capacity. It sees the shrinking, but
-# mistakes a shift for more of it. The second baseline is a plain kernel regression on the slices, from scikit-learn. The
-# next section explains the idea.
+# mistakes a shift for more of it. *Ridge regression* gives each slice a weight of its own, and keeps the weights small. The
+# third rival is a plain kernel regression from scikit-learn, whose idea the next section explains.
+#
+# A charger knows its current and temperature, and our method will read them. So the rivals may too: each can be fitted *by
+# condition*, to only the cells that were charged like the one in question.
 
 
 # %% tags=["method"]
@@ -359,15 +317,15 @@ def line_on_total(known_x: Array, known_Ah: Array, x: Array) -> Array:
 
 
 # %%
+def ridge(known_x: Array, known_Ah: Array, x: Array) -> Array:
+    return make_pipeline(StandardScaler(), Ridge(1)).fit(known_x, known_Ah).predict(x)
+
+
 def plain_kernel(known_x: Array, known_Ah: Array, x: Array) -> Array:
-    bumps = Nystroem(
-        gamma=0.3 / x.shape[1], n_components=min(200, len(known_x)), random_state=0
-    )
-    return (
-        make_pipeline(StandardScaler(), bumps, Ridge(0.01))
-        .fit(known_x, known_Ah)
-        .predict(x)
-    )
+    count = min(200, len(known_x))
+    bumps = Nystroem(gamma=0.3 / x.shape[1], n_components=count, random_state=0)
+    model = make_pipeline(StandardScaler(), bumps, Ridge(0.01))
+    return model.fit(known_x, known_Ah).predict(x)
 
 
 # %% tags=["hide-input"]
@@ -375,68 +333,67 @@ facts["lot"] = np.random.default_rng(seed).permutation(len(facts)).argsort()
 # So that every fold gets its share of each condition.
 in_turn = facts.sort_values(["condition", "lot"]).index
 fold = in_turn.get_indexer(tongji.about["cell"]) % (2 if quick else 6)
-design_half = facts.index[
-    np.random.default_rng(0).permutation(len(facts)).argsort() % 6 < 3
-]
-untouched = ~tongji.about["cell"].isin(design_half).to_numpy()
-RATED_AH, BANDS = {"tongji": 3.5, "nasa": 2.0}, ["predicted", "lower", "upper"]
+in_design = np.random.default_rng(0).permutation(len(facts)).argsort() % 6 < 3
+untouched = ~tongji.about["cell"].isin(facts.index[in_design]).to_numpy()
+RATED_AH = {"tongji": 3.5, "nasa": 2.0}
+POINT_AH = RATED_AH["tongji"] / 100
+RIVALS = {"line": line_on_total, "ridge": ridge, "kernel": plain_kernel}
 
 
-def record(
-    experiment: str,
-    subject: str,
-    method: str,
-    found: pd.DataFrame,
-    data: str | None = None,
-) -> None:
+def rival(
+    guess: Callable, charges: Charges, x: Array, keys: Any, groups: Any = 0
+) -> pd.DataFrame:
+    """Each key is held out in turn, and estimated from the rest of its group."""
+    capacity_Ah, predicted = charges.about["capacity_Ah"].to_numpy(), np.empty(len(x))
+    for key, group in product(np.unique(keys), np.unique(groups)):
+        held, rest = (
+            (groups == group) & (keys == key),
+            (groups == group) & (keys != key),
+        )
+        if held.any():
+            predicted[held] = guess(x[rest], capacity_Ah[rest], x[held])
+    return charges.about.assign(predicted=predicted)
+
+
+def record(test: str, subject: str, method: str, found: Any, data: Any = None) -> None:
     """Score estimates in % of the rating."""
-    soh = 100 * found.filter(["capacity_Ah", *BANDS]) / RATED_AH[subject.split("_")[0]]
+    key, rated_Ah = (test, subject, method), RATED_AH[subject.split("_")[0]]
+    soh = 100 * found.filter(["capacity_Ah", "predicted", "lower", "upper"]) / rated_Ah
     points = soh.rename(columns={"capacity_Ah": "actual"}).assign(x=found["cycle"])
     study.record(
-        experiment,
-        subject,
-        method,
-        quantity="soh",
-        unit="% SOH",
-        metrics=["rmse"],
-        data=data,
-        **points,
+        *key, quantity="soh", unit="% SOH", metrics=["rmse"], data=data, **points
     )
     if "unlike" in found:
-        study.note(
-            experiment,
-            subject,
-            method,
-            "flagged",
-            "%",
-            100 * found["unlike"].ne("").mean(),
-            data,
-        )
+        study.note(*key, "flagged", "%", 100 * found["unlike"].ne("").mean(), data)
 
 
-def baselines(charges: Charges, x: Array, keys: Any) -> dict[str, pd.DataFrame]:
-    """Each distinct key is held out in turn."""
-    capacity_Ah, found = charges.about["capacity_Ah"].to_numpy(), {}
-    for method, guess in {"line": line_on_total, "kernel": plain_kernel}.items():
-        predicted = np.empty(len(x))
-        for held in (keys == key for key in set(keys)):
-            predicted[held] = guess(x[~held], capacity_Ah[~held], x[held])
-        found[method] = charges.about.assign(predicted=predicted)
-    return found
+def gain(before: Any, after: Any, units: Any, rated_Ah: float) -> tuple[float, float]:
+    """The fall in RMSE, and its standard error from leaving out each unit in turn."""
+    misses = [each["predicted"] - each["capacity_Ah"] for each in (before, after)]
+    squares = pd.DataFrame(100 * np.transpose(misses) / rated_Ah) ** 2
+    falls = [
+        np.sqrt(squares[np.asarray(units) != unit].mean()) @ [1, -1]
+        for unit in pd.unique(units)
+    ]
+    return np.sqrt(squares.mean()) @ [1, -1], np.std(falls) * np.sqrt(len(falls) - 1)
 
 
-dull = {
-    key: baselines(tongji, tongji.slices_Ah(*window), fold)
-    for key, window in WINDOWS.items()
-}
-for key, method in product(WINDOWS, ["line", "kernel"]):
-    record(key, "tongji", method, dull[key][method])
-study.compare(
-    "Root mean square error (RMSE) of the baselines, in % of 3.5 Ah",
-    columns="experiment",
-    digits=2,
-    subject="tongji",
-)
+def contest(test: str, subject: str, entries: dict[str, Any], units: Any) -> None:
+    """Score each method, and note what ours gains on each of the others."""
+    rated_Ah = RATED_AH[subject.split("_")[0]]
+    for method, found in entries.items():
+        record(test, subject, method, found)
+        if method != "improved":
+            fall, error = gain(found, entries["improved"], units, rated_Ah)
+            study.note(test, subject, method, "gain", "% SOH", fall)
+            study.note(test, subject, method, "gain_error", "% SOH", error)
+
+
+def show(caption: str, rows: Any = "method", folded: bool = False, **keys: Any) -> None:
+    study.compare(
+        caption, rows=rows, columns="experiment", digits=2, folded=folded, **keys
+    )
+
 
 # %% [markdown]
 # ## Learning from look-alikes
@@ -505,113 +462,134 @@ class Regression:
 # %% [markdown]
 # To learn the weights we solve the usual equations of ridge regression, $(B^\top B + \lambda R)\,w = B^\top C$. The rows of
 # $B$ are the terms of each charge. $R$ holds the bumps' values at each other's centres, and so penalises a rough fit.
-# Inside its training cells the model holds out each sixth in turn, and keeps the strength $\lambda$ that misses least.
-# Those misses will also size the interval.
+# The strength $\lambda$ is fixed. To learn how wrong it tends to be, the model also holds out each sixth of its training
+# cells in turn, and keeps the misses.
 
 
 # %% tags=["method"]
+_STRENGTH, _CENTRES = 0.1, 400
+
+
 def learn(x: Array, capacity_Ah: Array, cell: ArrayLike) -> Regression:
     number = pd.factorize(np.asarray(cell))[0]
-    # One cell: thirds of its life.
+    # With one cell, the folds are the thirds of its life.
     fold = number % 6 if number.any() else np.arange(len(x)) * 3 // len(x)
-    # So that short lives get their share of the centres.
-    chance = np.bincount(number)[number] ** -0.5
-    picked = np.random.default_rng(0).choice(
-        len(x), min(400, len(x)), False, chance / chance.sum()
-    )
+    chance = np.bincount(number)[number] ** -0.5  # short lives need centres too
+    rng, count = np.random.default_rng(0), min(_CENTRES, len(x))
+    picked = rng.choice(len(x), count, False, chance / chance.sum())
     # A model with its scaling and its centres, but as yet no weights.
-    blank = Regression(
-        x.mean(axis=0), x.std(axis=0) + 1e-9 * np.abs(x).mean(), x[:0], x[:0], x[:0], 0
-    )
+    scale = x.std(axis=0) + 1e-9 * np.abs(x).mean()
+    blank = Regression(x.mean(axis=0), scale, x[:0], x[:0], x[:0], 0)
     blank = replace(blank, centres=blank.z(x[picked]))
     basis, d = blank.basis(x)
-    bumps = basis[picked, -len(picked) :] + 1e-6 * np.eye(len(picked))
+    bumps = basis[picked, -count:] + 1e-6 * np.eye(count)
     roughness = linalg.block_diag(1e-6, np.eye(x.shape[1]), bumps)
+    left, right = basis.T @ basis + _STRENGTH * roughness, capacity_Ah @ basis
 
-    held = [fold == each for each in set(fold)]
-    # To hold out a fold, subtract its square.
-    squares = [basis[rows].T @ basis[rows] for rows in held]
-    square, strengths = sum(squares), (0.03, 0.3, 3.0)
-    misses = np.empty((len(strengths), len(x)))
-    for rows, own_square in zip(held, squares, strict=True):
-        for miss, strength in zip(misses, strengths, strict=True):
-            factor = linalg.cho_factor(square - own_square + strength * roughness)
-            miss[rows] = (
-                basis[rows] @ linalg.cho_solve(factor, (capacity_Ah * ~rows) @ basis)
-                - capacity_Ah[rows]
-            )
-    best = int(np.argmin(np.square(misses).mean(axis=1)))
-    weights = np.linalg.solve(square + strengths[best] * roughness, capacity_Ah @ basis)
+    misses = np.empty(len(x))
+    for held in (fold == each for each in set(fold)):
+        own, own_Ah = basis[held], capacity_Ah[held]  # take their share off both sides
+        weights = np.linalg.solve(left - own.T @ own, right - own_Ah @ own)
+        misses[held] = own @ weights - own_Ah
     nearest = np.where(fold[:, None] == fold[picked], np.inf, d).min(axis=1)
-    return replace(
-        blank,
-        weights=weights,
-        misses=misses[best],
-        furthest=float(np.quantile(nearest, 0.99)),
-    )
+    weights, furthest = np.linalg.solve(left, right), float(np.quantile(nearest, 0.99))
+    return replace(blank, weights=weights, misses=misses, furthest=furthest)
 
 
 # %% [markdown]
 # ### An interval from held-out cells
 #
-# Take the size that 90% of those misses stay under: that is a *conformal* interval {cite:p}`angelopoulos2021`. Two things
-# need care. Some conditions are harder than others, so we use only the misses of charges made at a like current and
-# temperature. And the misses of one cell are mostly one offset, repeated, so the evidence is counted in cells. We widen the
-# interval by the ratio of Student's $t$ to the normal distribution, and with fewer than nine cells we call it *rough*.
+# Take the size that 90% of those misses stay under: that is a *cross-validated* interval. It lacks the guarantee of a
+# *conformal* one {cite:p}`angelopoulos2021`, which needs independent misses of the very model that answers. So we shall
+# count how often it holds.
+#
+# Two things need care. Some conditions are harder than others, so we use only the misses of charges made at a like current
+# and temperature. And the misses of one cell are mostly one offset, repeated, so the evidence is counted in cells. We widen
+# the interval by the ratio of Student's $t$ to the normal distribution, and with fewer than nine cells we call it *rough*.
 
 
 # %% tags=["method"]
 def margin(misses: Array, cells: int) -> float:
     """Half the width of a 90% interval."""
-    return float(
-        np.quantile(np.abs(misses), 0.9)
-        * stats.t.ppf(0.95, max(cells, 2))
-        / stats.norm.ppf(0.95)
-    )
+    few = stats.t.ppf(0.95, max(cells, 2)) / stats.norm.ppf(0.95)
+    return float(few * np.quantile(np.abs(misses), 0.9))
 
 
-def alike(
-    known: pd.DataFrame, current_A: float, temperature_C: float
-) -> NDArray[np.bool_]:
-    """The charges within 15% of this current and, where both temperatures are known,
-    within 6 K.
-    """
+def alike(known: pd.DataFrame, current_A: float, temperature_C: float) -> _Mask:
+    """The charges within 15% of this current, and not known to be over 6 K away."""
     at_that_rate = np.abs(np.log(known["current_A"].to_numpy() / current_A)) < 0.15
-    return at_that_rate & ~(
-        np.abs(known["temperature_C"].to_numpy() - temperature_C) > 6
-    )
+    apart_K = np.abs(known["temperature_C"].to_numpy() - temperature_C)
+    return at_that_rate & ~(apart_K > 6)
 
 
 # %% [markdown]
 # ### Noticing a stranger
 #
-# A charge is a *stranger* if no training charge had its rate and temperature, if its shape is far from every centre, or if
-# its estimate lies outside the capacities seen. Its misses are unknown, so we ask the straight line for a second opinion.
-# Under another rate or temperature, the estimate is the mean of the two.
+# A charge is a *stranger* if no training charge had its rate and temperature, if its estimate lies outside the capacities
+# seen, or if its shape is further from every centre than 99% of the held-out charges were. Its misses are unknown, so we
+# ask the straight line for a second opinion. Under another rate or temperature, the estimate is the mean of the two.
 #
-# The interval spans both, and adds the line's own margin and an allowance for ignorance. That is 8% of the capacity,
-# divided by the number of conditions that the model knows, and 20% more for a current twice the nearest known one. These
-# are judgements, not a calibration.
-#
-# The folded cell puts these together as `answers(known, asked)`. It gives each charge the widest window that it shares with
-# the training charges, and fits each window once.
+# The interval spans both, and adds the line's own margin and an allowance for ignorance. The constants below are
+# judgements, not a calibration.
 
 
-# %% tags=["method", "hide-input"]
-NARROWEST_V = 0.1
+# %% tags=["method"]
+_IGNORANCE = 0.08  # of the capacity, divided by the number of conditions known
+_PER_RATE = 0.2  # of it again, for a current twice the nearest known one
+_BANDS = ["predicted", "lower", "upper"]
 
 
 def _conditions(known: pd.DataFrame) -> int:
     """How many distinct ways of charging there are, each with ten charges or more."""
     count = 0
     while len(known):
-        like = alike(
-            known, *known[["current_A", "temperature_C"]].iloc[len(known) // 2]
-        )
+        use = known[["current_A", "temperature_C"]].iloc[len(known) // 2]
+        like = alike(known, *use)
         count, known = count + (like.sum() >= 10), known[~like]
     return max(count, 1)
 
 
+def _in_proportion(known: pd.DataFrame, current_A: Any, estimate_Ah: Any) -> Any:
+    """A larger cell of the same make is charged at a current in proportion."""
+    usual_C = known["current_A"].median() / known["capacity_Ah"].median()
+    ratio = current_A / np.maximum(estimate_Ah, 1e-12) / usual_C
+    return (ratio > 0.7) & (ratio < 1.4)
+
+
+def _for_strangers(
+    known: pd.DataFrame, known_x: Array, found: pd.DataFrame, x: Array
+) -> pd.DataFrame:
+    """`found`, with a second opinion and a wider interval for each stranger."""
+    capacity_Ah, current_A = known["capacity_Ah"].to_numpy(), found["current_A"]
+    opinions_Ah = np.array([found["predicted"], line_on_total(known_x, capacity_Ah, x)])
+    # No fit reaches a cell of quite another size, so its capacity is scaled instead.
+    total_Ah, known_Ah = x.sum(axis=1).clip(1e-12), known_x.sum(axis=1)
+    beyond = np.maximum(known_Ah.min() / total_Ah, total_Ah / known_Ah.max())
+    outsized = beyond > np.where(found["unlike"] == "rate", 1.5, 5)
+    ratios = np.quantile(capacity_Ah / known_Ah, [0.05, 0.95])
+    opinions_Ah[:, outsized] = np.outer(ratios, total_Ah[outsized])
+    unlike = found["unlike"].mask(outsized, "size")
+    used_alike = unlike.isin(["", "shape", "capacity"])
+    estimate_Ah = found["predicted"].where(used_alike, opinions_Ah.mean(axis=0))
+
+    line_misses = line_on_total(known_x, capacity_Ah, known_x) / capacity_Ah - 1
+    share = _IGNORANCE / _conditions(known) + np.quantile(np.abs(line_misses), 0.9)
+    off_rate = np.abs(
+        np.divide.outer(current_A.to_numpy(), known["current_A"].unique()) - 1
+    )
+    share += _PER_RATE * off_rate.min(axis=1).clip(max=3) * (unlike == "rate")
+    extra_Ah = np.maximum(share * estimate_Ah, found["upper"] - found["predicted"])
+    lower = found["lower"].where(unlike == "", opinions_Ah.min(axis=0) - extra_Ah)
+    upper = found["upper"].where(unlike == "", opinions_Ah.max(axis=0) + extra_Ah)
+    # Or it is another type of cell, and might hold anything.
+    other = outsized & ~_in_proportion(known, current_A, estimate_Ah)
+    lower = lower.mask(other, lower.clip(upper=0.5 * capacity_Ah.min())).clip(0)
+    upper = upper.mask(other, upper.clip(1.2 * capacity_Ah.max()))
+    estimate_Ah = estimate_Ah.clip(0)
+    return found.assign(predicted=estimate_Ah, lower=lower, upper=upper, unlike=unlike)
+
+
+# %% tags=["method"]
 def with_intervals(
     known: pd.DataFrame, known_x: Array, asked: pd.DataFrame, x: Array
 ) -> pd.DataFrame:
@@ -620,77 +598,100 @@ def with_intervals(
     regression = learn(known_x, capacity_Ah, cell)
     basis, d = regression.basis(x)
     estimate_Ah = basis @ regression.weights
-    unlike = np.where(d.min(axis=1) > 1.25 * regression.furthest, "shape", "").astype(
-        object
-    )
-    unlike[
-        np.abs(estimate_Ah - estimate_Ah.clip(capacity_Ah.min(), capacity_Ah.max()))
-        > 0.01 * estimate_Ah
-    ] = "capacity"
+    unlike = np.where(d.min(axis=1) > regression.furthest, "shape", "").astype(object)
+    outside_Ah = estimate_Ah - estimate_Ah.clip(capacity_Ah.min(), capacity_Ah.max())
+    unlike[np.abs(outside_Ah) > 0.01 * estimate_Ah] = "capacity"
     half_Ah, cells = np.zeros(len(x)), np.zeros(len(x), int)
-    uses = [
-        np.log(asked["current_A"]).round(2),
-        asked["temperature_C"].round().fillna(np.inf),
-    ]
-    for rows in asked.groupby(uses).indices.values():
+    rate, warmth = np.log(asked["current_A"]).round(2), asked["temperature_C"].round()
+    for rows in asked.groupby([rate, warmth.fillna(np.inf)]).indices.values():
         current_A, temperature_C = asked[["current_A", "temperature_C"]].iloc[rows[0]]
-        if (like := alike(known, current_A, temperature_C)).sum() < 3:
-            unlike[rows] = (
-                "temperature" if alike(known, current_A, np.nan).sum() >= 3 else "rate"
-            )
-        else:
+        if (like := alike(known, current_A, temperature_C)).sum() >= 3:
             cells[rows] = len(set(cell[like]))
             half_Ah[rows] = margin(regression.misses[like], cells[rows[0]])
-
-    opinions_Ah = np.array([estimate_Ah, line_on_total(known_x, capacity_Ah, x)])
-    # No fit reaches a cell of quite another size, but its capacity should still be in
-    # proportion.
-    total_Ah, known_Ah = x.sum(axis=1), known_x.sum(axis=1)
-    beyond = np.maximum(
-        known_Ah.min() / np.maximum(total_Ah, 1e-12), total_Ah / known_Ah.max()
-    )
-    outsized = beyond > np.where(unlike == "rate", 1.5, 5)
-    opinions_Ah[:, outsized] = np.outer(
-        np.quantile(capacity_Ah / known_Ah, [0.05, 0.95]), total_Ah[outsized]
-    )
-    unlike[outsized] = "size"
-    estimate_Ah = np.where(
-        np.isin(unlike, ["", "shape", "capacity"]),
-        estimate_Ah,
-        opinions_Ah.mean(axis=0),
-    )
-    share = 0.08 / _conditions(known) + np.quantile(
-        np.abs(line_on_total(known_x, capacity_Ah, known_x) / capacity_Ah - 1), 0.9
-    )
-    off_rate = np.abs(
-        asked[["current_A"]].to_numpy() / np.unique(known["current_A"]) - 1
-    ).min(axis=1)
-    share += 0.2 * np.where(unlike == "rate", off_rate.clip(max=3), 0)
-    extra_Ah, usual = np.maximum(share * estimate_Ah, half_Ah), unlike == ""
-    lower = np.where(usual, estimate_Ah - half_Ah, opinions_Ah.min(axis=0) - extra_Ah)
-    upper = np.where(usual, estimate_Ah + half_Ah, opinions_Ah.max(axis=0) + extra_Ah)
-    # If the current is not in that proportion too, it is more likely another type of
-    # cell.
-    sizes = (
-        asked["current_A"].to_numpy()
-        / known["current_A"].median()
-        * np.median(capacity_Ah)
-        / estimate_Ah.clip(min=1e-12)
-    )
-    other = outsized & ~((sizes > 0.7) & (sizes < 1.4))
-    lower[other], upper[other] = (
-        lower[other].clip(max=0.5 * capacity_Ah.min()),
-        upper[other].clip(min=1.2 * capacity_Ah.max()),
-    )
-    bands = {
-        "predicted": estimate_Ah.clip(min=0),
-        "lower": lower.clip(min=0),
-        "upper": upper,
-    }
-    return asked.assign(**bands, unlike=unlike, rough=cells < 9)
+        else:
+            rate_known = alike(known, current_A, np.nan).sum() >= 3
+            unlike[rows] = "temperature" if rate_known else "rate"
+    ends = {"lower": estimate_Ah - half_Ah, "upper": estimate_Ah + half_Ah}
+    found = asked.assign(predicted=estimate_Ah, **ends, unlike=unlike, rough=cells < 9)
+    return _for_strangers(known, known_x, found, x)
 
 
-def _shared(seen: NDArray[np.bool_], first: int, last: int) -> tuple[int, int]:
+# %% [markdown]
+# ### A charge that starts partway
+#
+# When the current comes on, part of the voltage under load is still building up, so the first slices are too thin. For such
+# a charge we fit a second, *wary* regression, to training curves that were given random starts. If the log shows a start, we
+# drop its first five minutes and use the wary answer. If it shows none but something is amiss, the interval holds both.
+
+
+# %% tags=["method"]
+def _with_transient(
+    grid_V: Array, taken_Ah: Array, start_V: float, lag_V: float, lag_Ah: float
+) -> Array:
+    """Q at each voltage, had the current come on at `start_V`, with `lag_V` of
+    polarisation still to build up.
+    """
+    steady = np.array([grid_V, taken_Ah])[:, np.isfinite(taken_Ah)]
+    onwards = steady[:, -1] + 10 * (steady[:, -1] - steady[:, -3])
+    steady_V, steady_Ah = np.column_stack([steady, onwards])
+    true_V = np.append(start_V + lag_V, steady_V[steady_V > start_V + lag_V])
+    since_Ah = np.interp(true_V, steady_V, steady_Ah)
+    since_Ah -= since_Ah[0]
+    return np.interp(grid_V, true_V - lag_V * np.exp(-since_Ah / lag_Ah), since_Ah)
+
+
+def _restarted(known: Charges, first: int, last: int) -> Array:
+    """Each charge's slices, with a random start in the first and a little noise."""
+    rng, count = np.random.default_rng(0), len(known.about)
+    step_V = known.grid_V[1] - known.grid_V[0]
+    lags_V = rng.uniform(0, 5 * step_V, count)
+    lags_s = np.exp(rng.uniform(np.log(60), np.log(900), count))
+    lags_Ah = lags_s * known.about["current_A"] / 3600
+    curves_Ah = [
+        _with_transient(known.grid_V, row, known.grid_V[first] - step_V / 2, *lag)
+        for row, *lag in zip(known.taken_Ah, lags_V, lags_Ah, strict=True)
+    ]
+    inside_Ah = np.array(curves_Ah)[:, first : last + 1]
+    jitter = rng.normal(0, 1, inside_Ah.shape) * rng.uniform(0, 0.08, (count, 1))
+    return np.diff(inside_Ah + jitter * np.gradient(inside_Ah, axis=1))
+
+
+def _in_window(known: Charges, asked: Charges, first: int, last: int) -> pd.DataFrame:
+    about = asked.about
+    if first == last:  # all that is left to say is what the training cells held
+        bands = known.about["capacity_Ah"].quantile([0.5, 0, 1]) * [1, 0.8, 1.2]
+        about = about.assign(**dict(zip(_BANDS, bands, strict=True)))
+        return about.assign(unlike="range of voltage", rough=True)
+    low_V, high_V = known.grid_V[[first, last]]
+    known = known.where(known.slices_Ah(low_V, high_V).sum(axis=1) > 0)
+    known_x = known.slices_Ah(low_V, high_V)
+    x = np.diff(asked.taken_Ah[:, first : last + 1])
+    found = with_intervals(known.about, known_x, about, x)
+    if about["partway"].any():
+        both_x = np.vstack([known_x, _restarted(known, first, last)])
+        wary = with_intervals(pd.concat([known.about] * 2), both_x, about, x)
+        apart_Ah = (wary["predicted"] - found["predicted"]).abs()
+        amiss = (apart_Ah > found["upper"] - found["lower"]) | found["unlike"].ne("")
+        odd = found["unlike"].isin(["shape", "capacity"])
+        found.loc[about["partway"] & amiss] = found.assign(
+            predicted=found["predicted"].mask(odd, wary["predicted"]),
+            lower=np.minimum(found["lower"], wary["lower"]),
+            upper=np.maximum(found["upper"], wary["upper"]),
+        )
+        found.loc[about["partway"] & (about["settled_V"] > about["start_V"])] = wary
+    return found.assign(low_V=low_V, high_V=high_V)
+
+
+# %% [markdown]
+# `answers` is the whole method. It gives each charge the widest window that it shares with the training charges, and fits
+# each window once.
+
+
+# %% tags=["method"]
+NARROWEST_V = 0.1
+
+
+def _shared(seen: _Mask, first: int, last: int) -> tuple[int, int]:
     """The window, cut back until most of the training charges that touch it span it;
     (0, 0) if none is left.
     """
@@ -705,137 +706,34 @@ def _shared(seen: NDArray[np.bool_], first: int, last: int) -> tuple[int, int]:
     return 0, 0
 
 
-def _with_transient(
-    grid_V: Array, taken_Ah: Array, start_V: float, lag_V: float, lag_Ah: float
-) -> Array:
-    """Q at each voltage, had the current come on at `start_V`, with `lag_V` of
-    polarisation still to build up.
-    """
-    steady_V, steady_Ah = grid_V[np.isfinite(taken_Ah)], taken_Ah[np.isfinite(taken_Ah)]
-    steady_V, steady_Ah = (
-        np.append(each, each[-1] + 10 * (each[-1] - each[-3]))
-        for each in (steady_V, steady_Ah)
-    )
-    true_V = np.append(start_V + lag_V, steady_V[steady_V > start_V + lag_V])
-    since_Ah = np.interp(true_V, steady_V, steady_Ah) - np.interp(
-        true_V[0], steady_V, steady_Ah
-    )
-    return np.interp(grid_V, true_V - lag_V * np.exp(-since_Ah / lag_Ah), since_Ah)
-
-
-def _restarted(known: Charges, first: int, last: int) -> Array:
-    """The slices of each charge with a random start in the window's first slice, and a
-    little noise.
-    """
-    rng, count, step_V = (
-        np.random.default_rng(0),
-        len(known.about),
-        known.grid_V[1] - known.grid_V[0],
-    )
-    lags_V = rng.uniform(0, 5 * step_V, count)
-    lags_Ah = (
-        np.exp(rng.uniform(np.log(60), np.log(900), count))
-        * known.about["current_A"]
-        / 3600
-    )
-    start_V = known.grid_V[first] - step_V / 2
-    curves_Ah = [
-        _with_transient(known.grid_V, row, start_V, *lag)
-        for row, *lag in zip(known.taken_Ah, lags_V, lags_Ah, strict=True)
-    ]
-    inside_Ah = np.array(curves_Ah)[:, first : last + 1]
-    jitter = rng.normal(0, 1, inside_Ah.shape) * rng.uniform(0, 0.08, (count, 1))
-    return np.diff(inside_Ah + jitter * np.gradient(inside_Ah, axis=1))
-
-
-def _in_window(
-    known: Charges, asked: pd.DataFrame, taken_Ah: Array, first: int, last: int
-) -> pd.DataFrame:
-    if first == last:  # all that is left to say is what the training cells held
-        least_Ah, middle_Ah, most_Ah = known.about["capacity_Ah"].quantile([0, 0.5, 1])
-        bands = {
-            "predicted": middle_Ah,
-            "lower": 0.8 * least_Ah,
-            "upper": 1.2 * most_Ah,
-        }
-        return asked.assign(**bands, unlike="range of voltage", rough=True)
-    known_x, x = (
-        np.diff(each[:, first : last + 1]) for each in (known.taken_Ah, taken_Ah)
-    )
-    spans = known_x.sum(axis=1) > 0
-    found = with_intervals(known.about[spans], known_x[spans], asked, x)
-    if asked["partway"].any():
-        both = (
-            pd.concat([known.about[spans]] * 2),
-            np.vstack([known_x[spans], _restarted(known.where(spans), first, last)]),
-        )
-        wary = with_intervals(*both, asked, x)
-        # Where no start shows, a slow one may still be there. The interval allows for
-        # that if anything is amiss.
-        disagree = (wary["predicted"] - found["predicted"]).abs() > found[
-            "upper"
-        ] - found["lower"]
-        doubtful = asked["partway"] & (disagree | found["unlike"].ne(""))
-        ends = {
-            "lower": np.minimum(found["lower"], wary["lower"]),
-            "upper": np.maximum(found["upper"], wary["upper"]),
-        }
-        odd = found["unlike"].isin(["shape", "capacity"])
-        found.loc[doubtful] = found.assign(
-            **ends, predicted=found["predicted"].mask(odd, wary["predicted"])
-        )
-        found.loc[asked["partway"] & (asked["settled_V"] > asked["start_V"])] = wary
-    return found.assign(low_V=known.grid_V[first], high_V=known.grid_V[last])
-
-
 def answers(
     known: Charges, asked: Charges, here: bool = True, narrowest_V: float = NARROWEST_V
 ) -> pd.DataFrame:
     """`asked.about` for each charge of 100 mV or more, with `predicted`, `lower`,
     `upper`, `unlike` and `rough`.
     """
-    wide = np.flatnonzero(
-        asked.about["high_V"] - asked.about["low_V"] > max(narrowest_V - 1e-3, 0)
-    )
-    seen = np.isfinite(known.taken_Ah)
-    partway = asked.about["start_V"] > np.quantile(
-        known.grid_V[seen.argmax(axis=1)], 0.95
-    )
-    asked = _from_settled(
-        replace(asked, about=asked.about.assign(partway=partway)), partway
-    )
-    its_seen = np.isfinite(asked.taken_Ah[wide])
-    spans = list(
-        zip(
-            its_seen.argmax(axis=1),
-            its_seen.argmax(axis=1) + its_seen.sum(axis=1) - 1,
-            strict=True,
+    about, seen = asked.about, np.isfinite(known.taken_Ah)
+    partway = about["start_V"] > np.quantile(known.grid_V[seen.argmax(axis=1)], 0.95)
+    taken_Ah = _from_settled(asked, partway).taken_Ah
+    wide = (about["high_V"] - about["low_V"] > max(narrowest_V - 1e-3, 0)).to_numpy()
+    shared, rows_of = cache(partial(_shared, seen)), defaultdict(list)
+    for row in np.flatnonzero(wide):
+        own = np.isfinite(taken_Ah[row])
+        rows_of[shared(own.argmax(), own.argmax() + own.sum() - 1)].append(row)
+    if not rows_of:
+        return about[:0].reindex(
+            columns=[*about, "partway", *_BANDS, "unlike", "rough"]
         )
-    )
-    shared = {span: _shared(seen, *span) for span in set(spans)}
-    windows = [shared[span] for span in spans]
-    groups = {
-        window: wide[[each == window for each in windows]] for window in set(windows)
-    }
+    about = about.assign(partway=partway)
     jobs = [
-        (known, asked.about.iloc[rows], asked.taken_Ah[rows], *window)
-        for window, rows in groups.items()
+        (known, Charges(known.grid_V, taken_Ah[rows], about.iloc[rows]), *window)
+        for window, rows in rows_of.items()
     ]
-    found = (
-        [_in_window(*job) for job in jobs]
-        if here or len(jobs) < 30
-        else battnb.parallel(_in_window, jobs)
-    )
-    return (
-        pd.concat(found).sort_index()
-        if found
-        else asked.about[:0].reindex(columns=[*asked.about, *_ANSWERED])
-    )
+    found = battnb.parallel(_in_window, jobs, here or len(jobs) < 30)
+    return pd.concat(found).sort_index()
 
 
-_ANSWERED = ["predicted", "lower", "upper", "unlike", "rough"]
-
-
+# %% tags=["method"]
 def held_out(
     charges: Charges,
     keys: ArrayLike,
@@ -847,126 +745,78 @@ def held_out(
 
     `asked` may be them, cut or altered.
     """
-    masks = [
-        np.asarray(keys) == key for key in pd.unique(np.asarray(keys)) if key != -1
-    ]
-    jobs = [
-        (charges.where(~mask), (asked or charges).where(mask), True, narrowest_V)
-        for mask in masks
-    ]
+    keys, asked = np.asarray(keys), asked or charges
+    masks = [keys == key for key in pd.unique(keys) if key != -1]
+    jobs = [(charges.where(~own), asked.where(own), True, narrowest_V) for own in masks]
     found = zip(battnb.parallel(answers, jobs, here), masks, strict=True)
-    return pd.concat(
-        [each.set_axis(np.flatnonzero(mask)[each.index]) for each, mask in found]
-    ).sort_index()
+    parts = [each.set_axis(np.flatnonzero(own)[each.index]) for each, own in found]
+    return pd.concat(parts).sort_index()
 
 
 # %% [markdown]
 # ## The test on unseen cells
 #
-# Beside three windows we try the input that {cite:t}`zhu2022` proposed: the voltage as it relaxes *after* a full charge, at
-# 14 moments. The few shorter rests are left out.
+# The first table climbs from the dullest rival to our method, one change at a time, in root mean square error (RMSE). Each
+# gain comes with its standard error over the cells, and inside two of those we call it a tie.
 
 # %% tags=["hide-input"]
-ours = {
-    key: held_out(tongji, fold, tongji.within(*window), quick)
-    for key, window in WINDOWS.items()
-}
-for key, found in ours.items():
-    record(key, "tongji", "improved", found)
-    errors = {"improved": found, "kernel": dull[key]["kernel"]}
-    by_cell = {
-        method: (
-            (own["predicted"] - own["capacity_Ah"]).pow(2).groupby(own["cell"]).mean()
-            ** 0.5
-        )
-        for method, own in errors.items()
-    }
-    study.note(
-        key,
-        "tongji",
-        "improved",
-        "wins",
-        "%",
-        100 * (by_cell["improved"] < by_cell["kernel"]).mean(),
-    )
-    for name, own in found.groupby(condition):
-        record(key, f"tongji_{name}", "improved", own)
-    for method, own in errors.items():
-        record(key, "tongji_untouched", method, own[untouched])
-
-rests = cycles.merge(tongji.about[["cell", "cycle"]].reset_index()).set_index("index")
-rest_V = rests.filter(regex=r"rest_\d+_V").dropna().sort_index()
-rested, rest_fold = (
-    tongji.where(tongji.about.index.isin(rest_V.index)),
-    fold[rest_V.index],
-)
-rest_x = rest_V.to_numpy()
-record("relaxation", "tongji", "kernel", baselines(rested, rest_x, rest_fold)["kernel"])
-masks = [rest_fold == each for each in set(fold)]
-rest_jobs = [
-    (rested.about[~held], rest_x[~held], rested.about[held], rest_x[held])
-    for held in masks
-]
-record(
-    "relaxation",
-    "tongji",
+LADDER = [
+    "line",
+    *(f"{method}_by_condition" for method in RIVALS),
+    "kernel",
     "improved",
-    pd.concat(battnb.parallel(with_intervals, rest_jobs, quick)),
+]
+cell, ours, steps = tongji.about["cell"], {}, {}
+for key, window in WINDOWS.items():
+    ours[key] = held_out(tongji, fold, tongji.within(*window), quick)
+    x, entries = tongji.slices_Ah(*window), {"improved": ours[key]}
+    for method, guess in RIVALS.items():
+        entries[method] = rival(guess, tongji, x, fold)
+        entries[f"{method}_by_condition"] = rival(guess, tongji, x, fold, condition)
+    contest(key, "tongji", entries, cell)
+    apart = {method: found[untouched] for method, found in entries.items()}
+    contest(key, "tongji_untouched", apart, cell[untouched])
+    for name, own in ours[key].groupby(condition):
+        record(key, f"tongji_{name}", "improved", own)
+    column = [f"{study.value(key, 'tongji', each, 'rmse'):.2f}" for each in LADDER]
+    for row, (lower, higher) in enumerate(pairwise(LADDER), 1):
+        fall, error = gain(entries[lower], entries[higher], cell, RATED_AH["tongji"])
+        column[row] += f" ({fall:+.2f} ± {error:.2f})"
+    steps[study.label(key)] = column
+study.table(
+    pd.DataFrame(steps, [study.label(method) for method in LADDER]),
+    "RMSE on unseen cells, in % of 3.5 Ah, with the gain on the row above",
 )
-
-TESTS = [*WINDOWS, "relaxation"]
-study.compare(
-    "RMSE on unseen cells, in % of 3.5 Ah",
-    columns="experiment",
-    digits=2,
-    experiment=TESTS,
-    subject="tongji",
-    method=["line", "kernel", "improved"],
-    metric="rmse",
-)
-study.compare(
-    "Our method's 90% intervals, and the cells on which it beats the plain kernel",
-    rows="metric",
-    columns="experiment",
-    digits=2,
-    experiment=TESTS,
-    subject="tongji",
-    method="improved",
-    metric=["coverage90", "width90", "flagged", "wins"],
-)
+SCORES, GAINS = ["rmse", "coverage90", "width90", "flagged"], ["gain", "gain_error"]
 CONDITIONS = [f"tongji_{name}" for name in sorted(set(condition))]
-study.compare(
-    "The same by condition",
-    rows=["metric", "subject"],
-    columns="experiment",
-    digits=2,
-    metric=["rmse", "coverage90"],
-    experiment=list(WINDOWS),
-    subject=CONDITIONS,
-)
-study.compare(
-    "RMSE on only the cells that played no part in the design",
-    columns="experiment",
-    digits=2,
-    folded=True,
-    subject="tongji_untouched",
-    method=["kernel", "improved"],
-    metric="rmse",
+seen: dict[str, Any] = {"experiment": list(WINDOWS), "subject": "tongji"}
+show("What we gain", ["method", "metric"], **seen, method=LADDER[2:], metric=GAINS)
+show("Our 90% intervals", "metric", **seen, method="improved", metric=SCORES[1:])
+seen["subject"] = CONDITIONS
+show("Our method by condition", ["metric", "subject"], **seen, metric=SCORES[:2])
+seen |= {
+    "subject": "tongji_untouched",
+    "method": LADDER[2:],
+    "metric": ["rmse", *GAINS],
+}
+show(
+    "On the cells that played no part in the design", ["method", "metric"], True, **seen
 )
 
+# The voltage as it relaxes after a full charge. The few shorter rests are left out.
+rest_V = tongji.about[["cell", "cycle"]].merge(cycles).filter(regex=r"rest_\d+_V")
+rested = rest_V.notna().all(axis=1).to_numpy()
+found = rival(
+    plain_kernel, tongji.where(rested), rest_V[rested].to_numpy(), fold[rested]
+)
+record("relaxation", "tongji", "kernel", found)
+
+# %% tags=["hide-input"]
 figure, axes = plots.panels(1, 2, 3.2, sharex=True, sharey=True)
 for ax, key in zip(axes, ["low_window", "high_window"], strict=True):
-    miss = (
-        100 * (ours[key]["predicted"] - ours[key]["capacity_Ah"]) / RATED_AH["tongji"]
-    )
     for _, own in ours[key].groupby("cell"):
-        ax.plot(
-            100 * own["capacity_Ah"] / RATED_AH["tongji"],
-            miss[own.index],
-            lw=0.6,
-            alpha=0.6,
-            **ROLES["improved"],
-        )
+        true, estimate = own[["capacity_Ah", "predicted"]].to_numpy().T / POINT_AH
+        ax.plot(true, estimate - true, lw=0.6, alpha=0.6, **ROLES["improved"])
     ax.set(title=study.label(key), xlabel="True health (% of 3.5 Ah)")
 axes[0].invert_xaxis()
 axes[0].set(ylabel="Error (points)", ylim=(-6, 6))
@@ -996,49 +846,22 @@ study.figure(
 
 # %% tags=["hide-input"]
 step_V = 0.2 if quick else 0.05
-spans = [
-    (round(low_V, 2), round(width_V, 2))
-    for low_V, width_V in product(
-        np.arange(3.6, 4.01, step_V), np.arange(0.1, 0.51, step_V)
-    )
-    if low_V + width_V < 4.145
-]
-labels = tongji.about["capacity_Ah"].to_numpy(), tongji.about["cell"]
-fits = battnb.parallel(
-    learn,
-    [(tongji.slices_Ah(low_V, low_V + width_V), *labels) for low_V, width_V in spans],
-    quick,
-)
-rmse = pd.Series(
-    [
-        100 * battnb.score("rmse", 0 * each.misses, each.misses) / RATED_AH["tongji"]
-        for each in fits
-    ],
-    pd.MultiIndex.from_tuples(spans),
-)
-for (low_V, width_V), value in zip(spans, rmse, strict=True):
-    study.note(
-        "window_map",
-        f"{low_V:g} to {low_V + width_V:.3g} V",
-        "improved",
-        "rmse",
-        "% SOH",
-        value,
-    )
+starts_V, widths_V = np.arange(3.6, 4.01, step_V), np.arange(0.1, 0.51, step_V)
+spans = [v for v in product(starts_V.round(2), widths_V.round(2)) if sum(v) < 4.145]
+capacity_Ah = tongji.about["capacity_Ah"].to_numpy()
+jobs = [(tongji.slices_Ah(span[0], sum(span)), capacity_Ah, cell) for span in spans]
+fits = dict(zip(spans, battnb.parallel(learn, jobs, quick), strict=True))
+rmse = pd.Series({span: np.mean(fit.misses**2) ** 0.5 for span, fit in fits.items()})
+rmse /= POINT_AH
 
 grid = rmse.unstack(0)
 figure, ax = plots.panels(height_in=3.8)
-ax.pcolormesh(
-    grid.columns,
-    1000 * grid.index,
-    np.log(grid),
-    cmap="YlOrBr",
-    vmax=np.log(rmse.max()) + 0.7,
-)
-for (low_V, width_V), value in zip(spans, rmse, strict=True):
-    ax.text(
-        low_V, 1000 * width_V, f"{value:.2f}", ha="center", va="center", fontsize=10
-    )
+shading: dict[str, Any] = {"cmap": "YlOrBr", "vmax": np.log(rmse.max()) + 0.7}
+ax.pcolormesh(grid.columns, 1000 * grid.index, np.log(grid), **shading)
+for low_V, width_V in spans:
+    value, name = rmse[low_V, width_V], f"{low_V:g} to {low_V + width_V:.3g} V"
+    study.note("window_map", name, "improved", "rmse", "% SOH", value)
+    ax.text(low_V, 1000 * width_V, f"{value:.2f}", ha="center", va="center", size=10)
 ax.set(xlabel="Where the window starts (V)", ylabel="Its width (mV)")
 ax.grid(False)
 study.figure(
@@ -1049,45 +872,24 @@ study.figure(
 )
 
 
-def frame_of(span: tuple[float, float], fitted: Regression) -> tuple[str, Any]:
-    low_V, high_V, health = span[0], sum(span), 100 * labels[0] / RATED_AH["tongji"]
+def frame_of(span: tuple[float, float]) -> tuple[str, Any]:
+    low_V, high_V = span[0], sum(span)
     figure, (left, right) = plots.panels(1, 2, 3.0)
-    own = np.flatnonzero(labels[1] == labels[1].value_counts().idxmax())
-    for row, colour, age in zip(
-        own[[1, len(own) // 2, -1]],
-        plots.shades(3),
-        ["young", "middle-aged", "old"],
-        strict=True,
-    ):
-        left.plot(
-            tongji.grid_V[1:],
-            np.diff(tongji.taken_Ah[row]) / np.diff(tongji.grid_V),
-            color=colour,
-            label=age,
-        )
-    left.axvspan(
-        low_V, high_V, alpha=0.2, lw=0, label="the window", **ROLES["improved"]
-    )
+    ages = {"young": 1, "middle-aged": len(example.about) // 2, "old": -1}
+    for (age, row), shade in zip(ages.items(), plots.shades(3), strict=True):
+        slope = np.diff(example.taken_Ah[row]) / 0.01
+        left.plot(example.grid_V[1:], slope, color=shade, label=age)
+    left.axvspan(low_V, high_V, alpha=0.2, label="the window", **ROLES["improved"])
     left.set(xlabel="Voltage (V)", ylabel="Charge taken (Ah per V)", xlim=(3.55, 4.17))
-    right.plot(
-        health[::5],
-        100 * fitted.misses[::5] / RATED_AH["tongji"],
-        ".",
-        ms=2,
-        alpha=0.4,
-        **ROLES["improved"],
-    )
+    points = np.array([capacity_Ah, fits[span].misses])[:, ::5] / POINT_AH
+    right.plot(*points, ".", ms=2, alpha=0.4, **ROLES["improved"])
     right.set(xlabel="True health (%)", ylabel="Error (points)", ylim=(-6, 6))
     plots.legend(figure)
     return f"From {low_V:.2f} to {high_V:.2f} V, the RMSE is {rmse[span]:.2f}%.", figure
 
 
 study.slider(
-    (
-        frame_of(span, fitted)
-        for span, fitted in zip(spans, fits, strict=True)
-        if span[1] == 0.1
-    ),
+    (frame_of(span) for span in spans if span[1] == 0.1),
     "Where the window lies",
     "A window of 100 mV, on one cell's charges at three ages, and the errors that it"
     " gives on held-out cells.",
@@ -1110,90 +912,63 @@ from battnb.library import soh_cnn_lstm as paper
 tested = np.isin(fold, [1] if quick else [3, 4])
 
 
-def by_network(
-    x: Array, about: pd.DataFrame, tested: NDArray[np.bool_], epochs: int
-) -> Array:
+def by_network(x: Array, about: pd.DataFrame, tested: _Mask, epochs: int) -> Array:
     paper.torch.set_num_threads(1)
     z = ((x - x[~tested].mean(axis=0)) / x[~tested].std(axis=0)).clip(-6, 6)
-    inputs = np.concatenate(
-        [
-            paper.windows(z[rows])
-            for rows in about.groupby("cell", sort=False).indices.values()
-        ]
-    )
-    split = paper.Split(
-        inputs[~tested], about["capacity_Ah"].to_numpy()[~tested], inputs[tested]
-    )
+    lives = about.groupby("cell", sort=False).indices.values()
+    inputs = np.concatenate([paper.windows(z[rows]) for rows in lives])
+    known_Ah = about["capacity_Ah"].to_numpy()[~tested]
+    split = paper.Split(inputs[~tested], known_Ah, inputs[tested])
     # It is slower on sequences this short.
     paper.torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
     return paper.fit_network(split, paper.Settings(epochs=epochs, batch=128))
 
 
-jobs = [
-    (tongji.slices_Ah(*window), tongji.about, tested, 2 if quick else 60)
-    for window in WINDOWS.values()
-]
-for (key, window), estimate_Ah in zip(
-    WINDOWS.items(), battnb.parallel(by_network, jobs, quick), strict=True
-):
-    slices_Ah, known_Ah = (
-        tongji.slices_Ah(*window),
-        tongji.about["capacity_Ah"].to_numpy()[~tested],
-    )
-    for method, baseline in {"line": line_on_total, "kernel": plain_kernel}.items():
-        guess_Ah = baseline(slices_Ah[~tested], known_Ah, slices_Ah[tested])
-        record(
-            key, "tongji_third", method, tongji.about[tested].assign(predicted=guess_Ah)
-        )
+slices = [tongji.slices_Ah(*window) for window in WINDOWS.values()]
+networks = battnb.parallel(
+    by_network, [(x, tongji.about, tested, 2 if quick else 60) for x in slices], quick
+)
+third, others = tongji.where(tested), tongji.where(~tested)
+for key, x, network_Ah in zip(WINDOWS, slices, networks, strict=True):
+    kernel_Ah = plain_kernel(x[~tested], capacity_Ah[~tested], x[tested])
+    entries = {
+        "kernel": third.about.assign(predicted=kernel_Ah),
+        "cnn_lstm": third.about.assign(predicted=network_Ah),
+        "improved": answers(others, third.within(*WINDOWS[key])),
+    }
+    contest(key, "tongji_third", entries, cell[tested])
     study.note(
-        key,
-        "tongji_third",
-        "cnn_lstm",
-        "cells",
-        "cells",
-        tongji.about["cell"][tested].nunique(),
+        key, "tongji_third", "cnn_lstm", "cells", "cells", cell[tested].nunique()
     )
-    record(
-        key,
-        "tongji_third",
-        "cnn_lstm",
-        tongji.about[tested].assign(predicted=estimate_Ah),
-    )
-    record(
-        key,
-        "tongji_third",
-        "improved",
-        answers(tongji.where(~tested), tongji.where(tested).within(*window)),
-    )
-study.compare(
-    "RMSE on one third of Tongji's cells, in % of 3.5 Ah",
-    columns="experiment",
-    digits=2,
+show(
+    "On one third of Tongji's cells, in % of 3.5 Ah",
+    ["method", "metric"],
     subject="tongji_third",
-    metric="rmse",
+    method=list(entries),
+    metric=["rmse", *GAINS],
 )
 
+# %% tags=["hide-input"]
 source = study.load("nasa")
 nasa = charges_in(source).within(*WINDOWS["high_window"])
 nasa_x = nasa.slices_Ah(*WINDOWS["high_window"])
 usable = np.isfinite(nasa_x.sum(axis=1) + nasa.about["capacity_Ah"])
 nasa, nasa_x = nasa.where(usable), nasa_x[usable]
 groups = nasa.about["cell"].map(source.cells.set_index("cell")["group"])
-for key, keys in {
-    "high_window": nasa.about["cell"].to_numpy(),
-    "unseen_condition": groups.to_numpy(),
+for key, units in {
+    "high_window": nasa.about["cell"],
+    "unseen_condition": groups,
 }.items():
-    for method, found in (
-        baselines(nasa, nasa_x, keys) | {"improved": held_out(nasa, keys, here=True)}
-    ).items():
-        record(key, "nasa", method, found)
+    keys = units.to_numpy()
+    entries = {name: rival(guess, nasa, nasa_x, keys) for name, guess in RIVALS.items()}
+    contest(key, "nasa", entries | {"improved": held_out(nasa, keys, here=True)}, keys)
 study.compare(
     "NASA's cells, from 3.9 to 4.1 V, in % of 2 Ah",
     columns="metric",
     digits=2,
     experiment="high_window",
     subject="nasa",
-    metric=["rmse", "coverage90", "width90"],
+    metric=[*SCORES, *GAINS],
 )
 
 # %% [markdown] tags=["finding"]
@@ -1208,20 +983,16 @@ study.compare(
 # ## Where it fails
 #
 # So far every test cell had sisters that were charged in the same way. Now we hold out each of the five conditions whole.
+#
+# A cell can also have *lived* in another way, and then come to an ordinary charger. Its log then gives nothing away but the
+# shape. To stand in for that, we repeat the test with every rate and temperature hidden.
 
 # %% tags=["hide-input"]
+by_cell = [("train", 5), ("test", 1)] * 5
+by_condition = [("test" if each == 2 else "train", 6) for each in range(5)]
 study.diagram(
     diagrams.split(
-        {
-            "by cell": [("train", 5), ("test", 1)] * 5,
-            "by condition": [
-                ("train", 6),
-                ("train", 6),
-                ("test", 6),
-                ("train", 6),
-                ("train", 6),
-            ],
-        },
+        {"by cell": by_cell, "by condition": by_condition},
         "The cells, in order of their five conditions",
     ),
     "A fold takes a few cells from every condition. Holding out a condition is much"
@@ -1229,44 +1000,30 @@ study.diagram(
     "Two bars. In the first, a little of each of five blocks is the test. In the"
     " second, one whole block is.",
 )
-pooled: dict[str, list[pd.DataFrame]] = {"line": [], "kernel": [], "improved": []}
-for key, window in WINDOWS.items():
-    unseen = baselines(tongji, tongji.slices_Ah(*window), condition)
+blind = replace(tongji, about=tongji.about.assign(current_A=1.0, temperature_C=np.nan))
+for key, x in zip(WINDOWS, slices, strict=True):
+    test, window = f"unseen_{key}", WINDOWS[key]
+    unseen = {
+        name: rival(guess, tongji, x, condition) for name, guess in RIVALS.items()
+    }
     unseen["improved"] = held_out(tongji, condition, tongji.within(*window), quick)
-    for method, found in unseen.items():
-        record(f"unseen_{key}", "tongji", method, found)
-        pooled[method].append(found)
+    contest(test, "tongji", unseen, condition)
+    by_shape = held_out(blind, condition, blind.within(*window), quick)
+    record(test, "tongji", "improved_by_shape", by_shape)
+    missed = ~by_shape["capacity_Ah"].between(by_shape["lower"], by_shape["upper"])
+    silent = 100 * (missed & by_shape["unlike"].eq("")).mean()
+    study.note(test, "tongji", "improved_by_shape", "silent", "%", silent)
     for name, own in unseen["improved"].groupby(condition):
-        record(f"unseen_{key}", f"tongji_{name}", "improved", own)
-    blind = replace(
-        tongji, about=tongji.about.assign(current_A=1.0, temperature_C=np.nan)
-    )
-    record(
-        f"unseen_{key}",
-        "tongji",
-        "improved_by_shape",
-        held_out(blind, condition, blind.within(*window), quick),
-    )
-for method, parts in pooled.items():
-    record("unseen_condition", "tongji", method, pd.concat(parts))
-study.compare(
-    "With a whole condition held out",
-    rows=["metric", "method"],
-    columns="experiment",
-    digits=2,
-    metric=["rmse", "flagged", "coverage90", "width90"],
-    experiment=[f"unseen_{key}" for key in WINDOWS],
-    subject="tongji",
-)
-study.compare(
-    "Our method on each held-out condition",
-    rows=["metric", "subject"],
-    columns="experiment",
-    digits=2,
-    folded=True,
-    metric=["rmse", "coverage90"],
-    experiment=[f"unseen_{key}" for key in WINDOWS],
-    subject=CONDITIONS,
+        record(test, f"tongji_{name}", "improved", own)
+        record(test, f"tongji_{name}", "improved_by_shape", by_shape.loc[own.index])
+new: dict[str, Any] = {"experiment": [f"unseen_{key}" for key in WINDOWS]}
+rows = ["metric", "method"]
+metrics = [*SCORES, "silent"]
+show("With a whole condition held out", rows, **new, subject="tongji", metric=metrics)
+show("What we gain there", rows[::-1], True, **new, subject="tongji", metric=GAINS)
+rows += ["subject"]
+show(
+    "Each held-out condition", rows, True, **new, subject=CONDITIONS, metric=SCORES[:2]
 )
 
 # %% [markdown] tags=["finding"]
@@ -1274,7 +1031,7 @@ study.compare(
 # it in two windows of three. The mean hides worse: in the folded table, a doubled rate costs about ten points.
 #
 # Our method calls all these charges strangers, as it must, since it reads their rate and temperature. Its intervals hold
-# {glue:text}`unseen_coverage:.0f`% of the capacities, at the price of spanning most of a cell's life. That is no
+# nine capacities in ten or more, at the price of spanning most of a cell's life. That is no
 # independent check, for we set the allowances with these results in view. And they still fail in two places: 25 °C at 0.5C
 # in the high window, and 1C in the low one.
 #
@@ -1283,12 +1040,7 @@ study.compare(
 
 # %% [markdown]
 # A real charge differs from these in two more ways, which we simulate on the measured curves. Its instruments may read
-# high. And it really starts, so that part of the voltage under load is still building up, and the first slices are too
-# thin.
-#
-# For a charge that starts partway, `answers` fits a second regression, to training curves that were given random starts. It
-# uses that one, after dropping the first five minutes, if the log shows a start; and it widens the interval to hold both if
-# they disagree.
+# high. And it really starts, so that the wary regression must answer.
 
 
 # %% tags=["hide-input"]
@@ -1301,37 +1053,21 @@ def misread(charges: Charges, offset_V: float, gain: float) -> Charges:
 
 
 FAULTS = {"offset_5mV": (0.005, 1.0), "offset_20mV": (0.02, 1.0), "gain_1": (0.0, 1.01)}
-for key, fault in FAULTS.items():
-    spoiled = misread(tongji, *fault).within(*WINDOWS["low_window"])
-    kind = "simulated" if study.sources["tongji"] == "measured" else None
-    record(key, "tongji", "improved", held_out(tongji, fold, spoiled, quick), kind)
+spoiled = {key: misread(tongji, *fault) for key, fault in FAULTS.items()}
 
 # A real start at 3.7 V: 20 mV of the voltage under load takes five minutes to build up.
-lags_Ah = 300 * tongji.about["current_A"] / 3600
-late_Ah = [
-    _with_transient(tongji.grid_V, row, 3.7, 0.02, lag)
-    for row, lag in zip(tongji.taken_Ah, lags_Ah, strict=True)
-]
+inside, late_Ah, settled_V = tongji.inside(*WINDOWS["low_window"]), [], []
+for taken_Ah, current_A in zip(tongji.taken_Ah, tongji.about["current_A"], strict=True):
+    late_Ah.append(_with_transient(tongji.grid_V, taken_Ah, 3.7, 0.02, current_A / 12))
+    time_s = late_Ah[-1][inside] * 3600 / current_A
+    settled_V.append(_settled_V(time_s, tongji.grid_V[inside]))
+started = tongji.about.assign(start_V=3.7, settled_V=settled_V)
+spoiled["late_start"] = Charges(tongji.grid_V, np.array(late_Ah), started)
 
-
-def settled_V(taken_Ah: Array, current_A: float) -> float:
-    inside = tongji.inside(*WINDOWS["low_window"])
-    return _settled_V(taken_Ah[inside] * 3600 / current_A, tongji.grid_V[inside])
-
-
-settled = list(map(settled_V, late_Ah, tongji.about["current_A"]))
-late = Charges(
-    tongji.grid_V,
-    np.array(late_Ah),
-    tongji.about.assign(start_V=3.7, settled_V=settled),
-)
-record(
-    "late_start",
-    "tongji",
-    "improved",
-    held_out(tongji, fold, late.within(*WINDOWS["low_window"]), quick),
-    kind,
-)
+kind = "simulated" if study.sources["tongji"] == "measured" else None
+for key, charges in spoiled.items():
+    found = held_out(tongji, fold, charges.within(*WINDOWS["low_window"]), quick)
+    record(key, "tongji", "improved", found, kind)
 study.compare(
     "The low window, spoiled in four ways (simulated)",
     rows="experiment",
@@ -1387,18 +1123,14 @@ def labelled(charges: Charges, most: int = 4000) -> Charges:
 
     Long lives are thinned evenly.
     """
-    about, charges = (
-        charges.about,
-        _from_settled(charges, np.ones(len(charges.about), bool)),
-    )
-    usable = about["capacity_Ah"].notna() & (
-        about["high_V"] - about["low_V"] > NARROWEST_V - 1e-3
-    )
-    charges = charges.where(usable & (np.isfinite(charges.taken_Ah).sum(axis=1) > 3))
+    about = charges.about
+    charges = _from_settled(charges, np.ones(len(about), bool))
+    wide = about["high_V"] - about["low_V"] > NARROWEST_V - 1e-3
+    sliced = np.isfinite(charges.taken_Ah).sum(axis=1) > 3
+    charges = charges.where(about["capacity_Ah"].notna() & wide & sliced)
     by_cell = charges.about.groupby("cell")["cycle"]
-    stride = np.ceil(
-        by_cell.transform("size") / max(most // max(by_cell.ngroups, 1), 10)
-    )
+    each = max(most // max(by_cell.ngroups, 1), 10)
+    stride = np.ceil(by_cell.transform("size") / each)
     return charges.where(by_cell.cumcount() % stride == 0)
 
 
@@ -1429,26 +1161,16 @@ def middle_window(charges: Charges) -> tuple[float, float]:
     return round(min(low_V, high_V - NARROWEST_V), 2), high_V
 
 
+# %% tags=["method", "hide-input"]
 def by_whole_charge(tables: battnb.Tables, fewest_cells: int = 2) -> pd.DataFrame:
     """For comparison, the easy case: a straight line on all that a charge from empty
     put in, held out in the same way.
     """
-    known = (
-        tables.cycles.query("charge_complete")
-        .dropna(subset="capacity_Ah")
-        .reset_index(drop=True)
-    )
-    x = np.array(
-        [
-            [np.ptp(tables.step(row.cell, row.charge_step)["charge_Ah"])]
-            for row in known.itertuples()
-        ]
-    )
-    capacity_Ah, keys, found = (
-        known["capacity_Ah"].to_numpy(),
-        folds_of(known, fewest_cells),
-        [],
-    )
+    known = tables.cycles.query("charge_complete").dropna(subset="capacity_Ah")
+    known, found = known.reset_index(drop=True), []
+    steps = map(tables.step, known["cell"], known["charge_step"])
+    x = np.array([[np.ptp(step["charge_Ah"])] for step in steps])
+    capacity_Ah, keys = known["capacity_Ah"].to_numpy(), folds_of(known, fewest_cells)
     for held in (keys == key for key in set(keys) - {-1}):
         own_x, own_Ah, inner = x[~held], capacity_Ah[~held], folds_of(known[~held])
         masks = [inner == key for key in set(inner) - {-1}]
@@ -1458,12 +1180,9 @@ def by_whole_charge(tables: battnb.Tables, fewest_cells: int = 2) -> pd.DataFram
         ]
         half_Ah = margin(np.concatenate(misses), known["cell"][~held].nunique())
         line_Ah = line_on_total(own_x, own_Ah, x[held])
-        bands = {
-            "predicted": line_Ah,
-            "lower": line_Ah - half_Ah,
-            "upper": line_Ah + half_Ah,
-        }
-        found.append(known[held].assign(charged_Ah=x[held, 0], **bands))
+        ends = {"lower": line_Ah - half_Ah, "upper": line_Ah + half_Ah}
+        own = known[held].assign(charged_Ah=x[held, 0])
+        found.append(own.assign(predicted=line_Ah, **ends))
     return pd.concat(found).sort_index()
 
 
@@ -1497,10 +1216,7 @@ def restored(values: Mapping[str, Any]) -> Charges:
 
 
 # %% tags=["method", "hide-input"]
-_KIND, _BANDS = "health_estimate", ["predicted", "lower", "upper"]
-_FEWEST_CHARGES = 15
-_OTHER_SIZE = 2  # times the usual cell's capacity, which no spread of ages explains
-_OTHER_SHAPE = 0.3  # of the charge; another rate or age moves the curve by less
+_KIND, _FEWEST_CHARGES = "health_estimate", 15
 _COLLAPSED = 0.75  # of the estimate; no change of rate costs a sound cell so much
 _MOST_POINTS = 10_000_000  # charges times voltages; ten times any model that is fitted
 
@@ -1520,22 +1236,20 @@ def _checked(values: Values) -> Charges:
         values.require(
             isinstance(each, list) and len(each) == count, f"{name} has the wrong shape"
         )
-    values.checked(
-        [each for each in warmth or [] if each is not None],
-        "temperature_C",
-        None,
-        above=-273,
-    )
+    given_C = [each for each in warmth or [] if each is not None]
+    values.checked(given_C, "temperature_C", None, above=-273)
     for start, curve, held_Ah in zip(first, curves or [], capacity_Ah, strict=True):
         taken_Ah = values.checked(curve, "taken_Ah", None)
-        values.require(
-            3 < len(curve) <= len(grid_V) - start, "a charge does not fit its voltages"
-        )
-        values.require(
-            0 < taken_Ah[-1] - taken_Ah[0] < 100 * held_Ah,
-            "a charge takes in an impossible amount",
-        )
+        fits = 3 < len(curve) <= len(grid_V) - start
+        values.require(fits, "a charge does not fit its voltages")
+        possible = 0 < taken_Ah[-1] - taken_Ah[0] < 100 * held_Ah
+        values.require(possible, "a charge takes in an impossible amount")
     return restored(values.saved)
+
+
+# %% tags=["method", "hide-input"]
+_OTHER_SIZE = 2  # times the usual cell's capacity, which no spread of ages explains
+_OTHER_SHAPE = 0.3  # of the charge; another rate or age moves the curve by less
 
 
 def _of_one_type(draft: Draft, known: Charges) -> Charges:
@@ -1578,19 +1292,17 @@ def _gap_in_shape(
     return float(np.fmin.reduce(np.abs(shares[1:] - shares[0]).max(axis=1)))
 
 
+# %% tags=["method", "hide-input"]
 def _of_another_type(known: Charges, asked: Charges, found: pd.DataFrame) -> pd.Series:
     """Which estimates are impossible, or rest on nothing that the model knows."""
     held_Ah, estimate_Ah = known.about["capacity_Ah"], found["predicted"].astype(float)
-    # A larger cell of the same make is charged at a current in proportion.
-    usual_C = known.about["current_A"].median() / held_Ah.median()
-    in_proportion = (found["current_A"] / estimate_Ah / usual_C).between(0.7, 1.4)
+    in_proportion = _in_proportion(known.about, found["current_A"], estimate_Ah)
     familiar = estimate_Ah.between(held_Ah.min() / _OTHER_SIZE, 1.5 * held_Ah.max())
     curves_Ah = pd.DataFrame(asked.taken_Ah[found.index], found.index)
     # No cell takes in much more than it holds, nor holds twice or half what it gives.
     overfilled = curves_Ah.max(axis=1) - curves_Ah.min(axis=1) > 1.5 * estimate_Ah
-    belied = np.abs(
-        np.log(estimate_Ah.clip(lower=1e-12) / found["capacity_Ah"])
-    ) > np.log(_OTHER_SIZE)
+    ratio = estimate_Ah.clip(lower=1e-12) / found["capacity_Ah"]
+    belied = np.abs(np.log(ratio)) > np.log(_OTHER_SIZE)
     alien = found["unlike"] == "range of voltage"
     for row in found[~alien & (found["unlike"] != "")].itertuples():
         taken_Ah, window_V = asked.taken_Ah[row.Index], (row.low_V, row.high_V)
@@ -1599,6 +1311,7 @@ def _of_another_type(known: Charges, asked: Charges, found: pd.DataFrame) -> pd.
     return alien | ~(familiar | in_proportion) | overfilled | belied
 
 
+# %% tags=["method", "hide-input"]
 def _estimates(draft: Draft, known: Charges, asked: Charges) -> pd.DataFrame:
     """The answers that can be given, and a warning for each kind that cannot."""
     found = answers(known, asked, here=False)
@@ -1648,6 +1361,7 @@ def _estimates(draft: Draft, known: Charges, asked: Charges) -> pd.DataFrame:
     return found
 
 
+# %% tags=["method", "hide-input"]
 def _why_none(name: str, known: Charges, about: pd.DataFrame) -> str:
     """Why a cell with these charges got no answer."""
     if about.empty:
@@ -1687,7 +1401,9 @@ def _warn_of_what_came_later(draft: Draft, last: pd.Series, charges: int) -> Non
         )
 
 
-def _numbered(charges: Charges) -> Charges:
+def _numbered(draft: Draft, grid_V: Array | None = None) -> Charges:
+    draft.need_logs("a health estimate")
+    charges = charges_in(draft.tables.ageing(), grid_V)
     charges.about.insert(1, "charge", charges.about.groupby("cell").cumcount() + 1)
     return charges
 
@@ -1700,6 +1416,119 @@ def _errors_in_words(found: pd.DataFrame, rating_Ah: float) -> str:
         f"{error:.2g} Ah, or {markup.number(100 * error / rating_Ah, 2)}% of the"
         f" rating, and its intervals held {held:.0f}% of the capacities"
     )
+
+
+# %% tags=["method", "hide-input"]
+def _check_rating(rated_Ah: float | None, found_Ah: float, of: str) -> None:
+    if rated_Ah:  # even a second-hand cell holds a third of its rating
+        in_scale("rated_Ah", rated_Ah, found_Ah, of, below=3, above=3)
+
+
+def _window_V(known: Charges, given: tuple[Any, Any]) -> tuple[float, float]:
+    low_V, high_V = middle_window(known)
+    for name, given_V in zip(("window_low_V", "window_high_V"), given, strict=True):
+        if given_V:
+            usual = "the usual voltage of a charge"
+            in_scale(name, given_V, high_V, usual, below=2, above=2)
+    low_V, high_V = given[0] or low_V, given[1] or high_V
+    if low_V >= high_V:
+        raise battnb.InputError(
+            f"the window from {low_V:g} to {high_V:g} V is empty; set window_low_V"
+            " and window_high_V"
+        )
+    return low_V, high_V
+
+
+def _weakest(latest: list[pd.Series], rating_Ah: float, of: str) -> str:
+    last = min(latest, key=lambda row: row["predicted"])
+    whose, unlike, (held_Ah, lower, upper) = last["cell"], last["unlike"], last[_BANDS]
+    if len(latest) > 1:
+        whose = f"Of {len(latest)} cells, the weakest is {whose}, which"
+    share = "" if unlike == "size" else f", or {held_Ah / rating_Ah:.0%} of {of},"
+    doubt = f", but that charge is unlike the model's in {unlike}" if unlike else ""
+    form = ".4g" if upper - lower < 0.02 * held_Ah else ".3g"  # or the ends read alike
+    return (
+        f"{whose} holds about {held_Ah:{form}} Ah{share} by its charge {last['charge']}"
+        f" ({'rough ' if last['rough'] else ''}90% interval {lower:{form}} to"
+        f" {upper:{form}} Ah){doubt}."
+    )
+
+
+# %% tags=["method", "hide-input"]
+def _fit(
+    draft: Draft, rated_Ah: float | None, window_V: tuple[Any, Any]
+) -> tuple[Charges, float, Answer]:
+    """The charges that teach, a new cell's capacity, and the test by cell."""
+    charges = _numbered(draft)
+    known = _of_one_type(draft, labelled(charges))
+    if len(known.about) < _FEWEST_CHARGES:
+        raise battnb.InputError(
+            f"a model needs {_FEWEST_CHARGES} charges of 100 mV or more at a steady"
+            " current, each followed by a full discharge, and there are"
+            f" {len(known.about)}; to apply a saved model, give --model"
+        )
+    names, cells = known.about["cell"].unique(), draft.tables.cells.set_index("cell")
+    _check_rating(rated_Ah, known.about["capacity_Ah"].max(), "the largest capacity")
+    new_Ah = rated_Ah or float(cells["rated_Ah"][names].median())
+    low_V, high_V = window_V = _window_V(known, window_V)
+    keys, here = folds_of(known.about), len(known.about) < 1000
+    tested = held_out(known, keys, here=here)
+    in_window = held_out(known, keys, known.within(low_V, high_V), here)
+    asked = charges.where(charges.about["capacity_Ah"].isna())
+    found = _estimates(draft, known, asked)
+    if in_window.empty:
+        draft.warn(
+            f"No charge spans 100 mV of the window from {low_V:g} to {high_V:g} V,"
+            " so that was not tested."
+        )
+    whose, on = f"{len(names)} cells", "cells that it had not seen"
+    if len(names) == 1:
+        whose = "1 cell"
+        on = "the last third of that cell's life, which says nothing of other cells"
+    errors = _errors_in_words(tested, new_Ah)
+    sentence = f"A model was fitted to {whose}. Tested on {on}, its error was {errors}."
+    details = {"asked": asked.about, "found": found, "tested": tested}
+    details |= {"in_window": in_window, "window_V": window_V, "cells": len(names)}
+    return known, new_Ah, draft.answer(sentence, **details)
+
+
+# %% tags=["method", "hide-input"]
+def _predict(
+    draft: Draft,
+    known: Charges,
+    rated_Ah: float | None,
+    new_Ah: float,
+    notes: list[str],
+) -> Answer:
+    asked = _numbered(draft, known.grid_V)
+    found = _estimates(draft, known, asked)
+
+    def latest(name: str) -> pd.Series:
+        own, every = (each[each["cell"] == name] for each in (found, asked.about))
+        if own.empty:
+            raise battnb.InputError(_why_none(name, known, every))
+        _check_rating(rated_Ah, own["predicted"].iloc[-1], f"the capacity of {name}")
+        _warn_of_what_came_later(draft, own.iloc[-1], len(every))
+        return own.iloc[-1]
+
+    last = draft.each(draft.tables.samples["cell"].unique(), latest)
+    least_Ah, most_Ah = known.about["capacity_Ah"].quantile([0, 1])
+    limits = (
+        f"The model knows cells of {least_Ah:.3g} to {most_Ah:.3g} Ah. One that is"
+        " more worn may read too high, with no warning. One that was aged in another"
+        " way may lie outside its interval."
+    )
+    for warning in [*notes, limits]:
+        draft.warn(warning)
+    rating_Ah = rated_Ah or new_Ah
+    of = "its rating" if rated_Ah else "a new cell of the model"
+    sentence = _weakest(list(last.values()), rating_Ah, of)
+    if len(checked := found.dropna(subset="capacity_Ah")):
+        errors = _errors_in_words(checked, rating_Ah)
+        sentence += f" Where the logs give a capacity, the error was {errors}."
+        if checked["capacity_Ah"].isin(known.about["capacity_Ah"]).any():
+            sentence += " But the model seems to have learned from these very charges."
+    return draft.answer(sentence, asked=asked.about, found=found, rating_Ah=rating_Ah)
 
 
 # %% tags=["method", "hide-input"]
@@ -1738,48 +1567,10 @@ class HealthEstimator:
         Args:
             data: Logs that hold 15 or more charges, each followed by a full discharge.
         """
-        draft = Draft(data)
-        draft.need_logs("a health estimate")
-        charges = _numbered(charges_in(draft.tables.ageing()))
-        known = _of_one_type(draft, labelled(charges))
-        if len(known.about) < _FEWEST_CHARGES:
-            raise battnb.InputError(
-                f"a model needs {_FEWEST_CHARGES} charges of 100 mV or more at a steady"
-                " current, each followed by a full discharge, and there are"
-                f" {len(known.about)}; to apply a saved model, give --model"
-            )
-        names = known.about["cell"].unique()
-        self._check_rating(known.about["capacity_Ah"].max(), "the largest capacity")
-        new_Ah = self.rated_Ah or float(
-            draft.tables.cells.set_index("cell")["rated_Ah"][names].median()
-        )
-        low_V, high_V = self._window_V(known)
-        keys, here = folds_of(known.about), len(known.about) < 1000
+        draft, window_V = Draft(data), (self.window_low_V, self.window_high_V)
         with threadpool_limits(1):  # whole fits are shared among the cores instead
-            tested = held_out(known, keys, here=here)
-            in_window = held_out(known, keys, known.within(low_V, high_V), here)
-            asked = charges.where(charges.about["capacity_Ah"].isna())
-            found = _estimates(draft, known, asked)
-        if in_window.empty:
-            draft.warn(
-                f"No charge spans 100 mV of the window from {low_V:g} to {high_V:g} V,"
-                " so that was not tested."
-            )
-        whose, on = f"{len(names)} cells", "cells that it had not seen"
-        if len(names) == 1:
-            whose = "1 cell"
-            on = "the last third of that cell's life, which says nothing of other cells"
-        self.summary = draft.answer(
-            f"A model was fitted to {whose}. Tested on {on}, its error was"
-            f" {_errors_in_words(tested, new_Ah)}.",
-            asked=asked.about,
-            found=found,
-            tested=tested,
-            in_window=in_window,
-            window_V=(low_V, high_V),
-            cells=len(names),
-        )
-        self._known, self._new_Ah = known, new_Ah
+            fitted = _fit(draft, self.rated_Ah, window_V)
+        self._known, self._new_Ah, self.summary = fitted
         self._source, self._warnings = draft.tables.source, draft.provenance
         return self
 
@@ -1790,55 +1581,13 @@ class HealthEstimator:
             data: Logs with 100 mV or more of charging at a steady current.
         """
         known, draft = self._fitted(), Draft(data)
-        draft.need_logs("a health estimate")
-        asked = _numbered(charges_in(draft.tables.ageing(), known.grid_V))
         with threadpool_limits(1):
-            found = _estimates(draft, known, asked)
-
-        def latest(name: str) -> pd.Series:
-            own = found[found["cell"] == name]
-            every = asked.about[asked.about["cell"] == name]
-            if own.empty:
-                raise battnb.InputError(_why_none(name, known, every))
-            last = own.iloc[-1]
-            self._check_rating(last["predicted"], f"the capacity of {name}")
-            _warn_of_what_came_later(draft, last, len(every))
-            return last
-
-        last = draft.each(draft.tables.samples["cell"].unique(), latest)
-        least_Ah, most_Ah = known.about["capacity_Ah"].quantile([0, 1])
-        limits = (
-            f"The model knows cells of {least_Ah:.3g} to {most_Ah:.3g} Ah. One that is"
-            " more worn may read too high, with no warning."
-        )
-        for warning in [*self._warnings, limits]:
-            draft.warn(warning)
-        rating_Ah = self.rated_Ah or self._new_Ah
-        sentence = self._weakest(list(last.values()), rating_Ah)
-        if len(checked := found.dropna(subset="capacity_Ah")):
-            sentence += (
-                " Where the logs give a capacity, the error was"
-                f" {_errors_in_words(checked, rating_Ah)}."
-            )
-            if checked["capacity_Ah"].isin(known.about["capacity_Ah"]).any():
-                sentence += (
-                    " But the model seems to have learned from these very charges."
-                )
-        return draft.answer(
-            sentence, asked=asked.about, found=found, rating_Ah=rating_Ah
-        )
+            return _predict(draft, known, self.rated_Ah, self._new_Ah, self._warnings)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model as JSON, which `--model` takes too.
-
-        It holds no cell's name.
-        """
-        save_model(
-            as_values(self._fitted()) | {"rated_Ah": self._new_Ah},
-            _KIND,
-            self._source,
-            path,
-        )
+        """Write the model as JSON, which `--model` takes too. It names no cell."""
+        values = as_values(self._fitted()) | {"rated_Ah": self._new_Ah}
+        save_model(values, _KIND, self._source, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str], **settings: Any) -> Self:
@@ -1860,63 +1609,6 @@ class HealthEstimator:
                 " saved one"
             )
         return self._known
-
-    def _check_rating(self, found_Ah: float, of: str) -> None:
-        if self.rated_Ah:  # even a second-hand cell holds a third of its rating
-            in_scale("rated_Ah", self.rated_Ah, found_Ah, of, below=3, above=3)
-
-    def _window_V(self, known: Charges) -> tuple[float, float]:
-        low_V, high_V = middle_window(known)
-        for name, given_V in {
-            "window_low_V": self.window_low_V,
-            "window_high_V": self.window_high_V,
-        }.items():
-            if given_V:
-                in_scale(
-                    name,
-                    given_V,
-                    high_V,
-                    "the usual voltage of a charge",
-                    below=2,
-                    above=2,
-                )
-        low_V, high_V = self.window_low_V or low_V, self.window_high_V or high_V
-        if low_V >= high_V:
-            raise battnb.InputError(
-                f"the window from {low_V:g} to {high_V:g} V is empty; set window_low_V"
-                " and window_high_V"
-            )
-        return low_V, high_V
-
-    def _weakest(self, latest: list[pd.Series], rating_Ah: float) -> str:
-        last = min(latest, key=lambda row: row["predicted"])
-        name, (held_Ah, lower, upper) = last["cell"], last[_BANDS]
-        whose = (
-            f"Of {len(latest)} cells, the weakest is {name}, which"
-            if len(latest) > 1
-            else name
-        )
-        of = "its rating" if self.rated_Ah else "a new cell of the model"
-        share = (
-            ""
-            if last["unlike"] == "size"
-            else f", or {held_Ah / rating_Ah:.0%} of {of},"
-        )
-        doubt = (
-            f", but that charge is unlike the model's in {last['unlike']}"
-            if last["unlike"]
-            else ""
-        )
-        # Or the ends would read alike.
-        digits = 4 if upper - lower < 0.02 * held_Ah else 3
-        interval = (
-            f"{'rough ' if last['rough'] else ''}90% interval {lower:.{digits}g} to"
-            f" {upper:.{digits}g} Ah"
-        )
-        return (
-            f"{whose} holds about {held_Ah:.{digits}g} Ah{share} by its charge"
-            f" {last['charge']} ({interval}){doubt}."
-        )
 
 
 # %% [markdown]
@@ -1974,19 +1666,13 @@ def dealt_by_charge(count: int, folds: int) -> Index:
 
 
 # %% tags=["check"]
-assert np.bincount(dealt_by_charge(12, 3)).tolist() == [4, 4, 4]
-found = baselines(
-    tongji, tongji.slices_Ah(*WINDOWS["high_window"]), dealt_by_charge(len(fold), 6)
-)["kernel"]
-leaked = (
-    100
-    * battnb.score("rmse", found["capacity_Ah"], found["predicted"])
-    / RATED_AH["tongji"]
-)
-print(
-    f"by cell {study.value('high_window', 'tongji', 'kernel', 'rmse'):.2f}, by charge"
-    f" {leaked:.2f}"
-)
+dealt = dealt_by_charge(12, 3)
+assert np.bincount(dealt).tolist() == [4, 4, 4] and np.diff(dealt).all()
+x = tongji.slices_Ah(*WINDOWS["high_window"])
+for label, keys in {"cell": fold, "charge": dealt_by_charge(len(fold), 6)}.items():
+    found = rival(plain_kernel, tongji, x, keys)
+    error_Ah = battnb.score("rmse", found["capacity_Ah"], found["predicted"])
+    print(f"by {label}: {error_Ah / POINT_AH:.2f}")
 
 # %% [markdown]
 # ```{solution-end}
@@ -2010,7 +1696,7 @@ def averaged_rmse(errors: Array, n: int) -> float:
 
 
 # %% tags=["check"]
-assert np.isclose(averaged_rmse(np.array([3.0, -1, 3, -1]), 2), 1)
+assert np.isclose(averaged_rmse(np.array([0.0, 2, 0, 14, 0]), 2), 5)
 errors_Ah = (
     ours["high_window"]["predicted"] - ours["high_window"]["capacity_Ah"]
 ).to_numpy()
@@ -2060,10 +1746,14 @@ for label, estimate_Ah in {
 # %% tags=["remove-cell"]
 QUOTED = {
     "low_window": "low_window tongji improved rmse",
-    "line_low": "low_window tongji line rmse",
-    "unseen_coverage": "unseen_condition tongji improved coverage90",
+    "high_window": "high_window tongji improved rmse",
+    "kernel_low": "low_window tongji kernel_by_condition rmse",
+    "kernel_high": "high_window tongji kernel_by_condition rmse",
+    "line_low": "low_window tongji line_by_condition rmse",
+    "relaxation": "relaxation tongji kernel rmse",
     "blind_flagged": "unseen_low_window tongji improved_by_shape flagged",
     "blind_coverage": "unseen_low_window tongji improved_by_shape coverage90",
+    "blind_silent": "unseen_low_window tongji improved_by_shape silent",
     "nasa": "high_window nasa improved rmse",
     "nasa_apart": "unseen_condition nasa improved rmse",
     "offset_coverage": "offset_20mV tongji improved coverage90",
@@ -2072,8 +1762,6 @@ QUOTED = {
     "gain_coverage": "gain_1 tongji improved coverage90",
 }
 study.quote(**{name: study.runs(*key.split()).item() for name, key in QUOTED.items()})
-study.require(
-    [*TESTS, "unseen_condition"], ["tongji"], ["improved"], ["rmse", "coverage90"]
-)
+study.require([*WINDOWS, *new["experiment"]], ["tongji"], ["improved"], SCORES)
 study.require(["high_window"], ["nasa"], ["line", "improved"], ["rmse"])
 study.finish()

@@ -70,7 +70,7 @@ def test_learn_is_kernel_ridge_regression():
         a, b = fitted.z(a), fitted.z(b)
         return 1e6 + a @ b.T + Matern(3**0.5 / 2, nu=1.5)(a, b)
 
-    theirs = KernelRidge(0.03, kernel="precomputed").fit(kernel(x, x), wanted)
+    theirs = KernelRidge(0.1, kernel="precomputed").fit(kernel(x, x), wanted)
     assert fitted.estimate(new) == pytest.approx(theirs.predict(kernel(new, x)), abs=1e-4)
     assert fitted.basis(new)[1] == pytest.approx(cdist(fitted.z(new), fitted.centres))
 
