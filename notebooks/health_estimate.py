@@ -16,10 +16,11 @@
 
 # %% [markdown] tags=["finding"]
 # **The answer.** From 200 mV of one charge, a kernel regression finds the capacity of an unseen cell to
-# {glue:text}`low_window:.1f`% of its rating, where a straight line misses by {glue:text}`line_low:.1f`%. That needs aged
-# cells of the same type, charged in the same way, and a current that has flowed for a while. At a rate or temperature that
-# it has not seen, or just after the current comes on, the error is several percent, and can pass ten. Then the best that a
-# method can do is to notice.
+# {glue:text}`low_window:.2f`% of its rating in one window, and {glue:text}`high_window:.1f`% in another. A plain one from
+# scikit-learn, fitted to cells charged alike, ties with ours at {glue:text}`kernel_low:.2f`% and
+# {glue:text}`kernel_high:.1f`%. Both need aged cells of the same type, used in the same way, and a current that has flowed
+# for a while. At a new rate or temperature, or just after the current comes on, the error is several percent, and can pass
+# ten. Then the best that a method can do is to notice.
 #
 # **You will learn** why the shape of a charge tells its cell's health, how kernel regression works, and how to make a model
 # say that it does not know. **You need** NumPy and least squares. **The run** takes {glue:text}`run_minutes:.1f` minutes on
@@ -829,14 +830,21 @@ study.figure(
 )
 
 # %% [markdown] tags=["finding"]
-# The slices cut the line's error about fourfold. Nearly all of that gain is the plain kernel's already: ours is better on
-# the whole stretch, only slightly so in the windows, and level on the rest. What it adds is the interval, which holds about
-# nine times in ten. The few cells charged at 0.25C and 1C are much the hardest, and their intervals are wider to match. At
-# 35 °C there are only two cells to calibrate on, and the coverage is erratic.
+# Half of the first line's error comes only from pooling five conditions: by condition it scores {glue:text}`line_low:.2f`
+# in the low window. The slices earn the next step, and the bumps a smaller one. There the gains end. Against the plain
+# kernel by condition, ours is a tie on all three stretches. It beats the pooled one slightly on two. **If you want only a
+# number, from one fixed window, use the plain kernel.**
 #
-# We chose the method's form, from about thirty variants, by its errors on half of the cells. The folded table has the other
-# half alone, where the low window is a tie. The rule of dealing within each condition was set with test results in view:
-# without it, all three cells at 35 °C fall into one fold, and count as an unseen condition.
+# What ours adds is one model for any window, a warning, and an interval that holds about nine times in ten. The few cells
+# charged at 0.25C and 1C are much the hardest, and their intervals are wider to match. At 35 °C there are only two cells to
+# calibrate on, so the width is erratic. The input that {cite:t}`zhu2022` proposed, the voltage as it relaxes *after* a full
+# charge, gives the plain kernel an error of {glue:text}`relaxation:.1f`: about that of the high window.
+#
+# We chose the method's form, from about forty variants, on half of the cells, with an eye on NASA's four below. The folded
+# table has the other half alone. On the first half, a search for $\lambda$ gained nothing, so there is none. The straight
+# line in {eq}`health-kernel` paid when only three cells taught, and favouring short lives as centres paid at 1C. The rule
+# of dealing within each condition was set with test results in view: without it, all three cells at 35 °C fall into one
+# fold.
 
 # %% [markdown]
 # ### Which window is enough?
@@ -972,12 +980,13 @@ study.compare(
 )
 
 # %% [markdown] tags=["finding"]
-# Given enough cells, the paper's network is a good method: a little worse than ours on the whole stretch, level in the low
-# window, and better in the high one, where three charges can average out some noise. It has one seed here. But it needs a
-# minute's training for each window, and gives no interval.
+# Given enough cells, the paper's network is a good method: close to ours on the whole stretch and in the low window, and
+# ahead in the high one, where three charges can average out some noise. It has one seed here. But it needs a minute's
+# training for each window, and gives no interval.
 #
 # With only three NASA cells to learn from, our error is {glue:text}`nasa:.1f`%, and the rough interval is about five times
-# that from end to end. Holding out the three that were cycled together as one changes little: {glue:text}`nasa_apart:.1f`%.
+# that from end to end. The gain on ridge and on the plain kernel is within the noise of four cells. Holding out the three
+# that were cycled together as one changes little: {glue:text}`nasa_apart:.1f`%.
 
 # %% [markdown]
 # ## Where it fails
@@ -1027,16 +1036,21 @@ show(
 )
 
 # %% [markdown] tags=["finding"]
-# This is the second lesson. The kernel's error grows about fivefold, and the straight line, which was far behind, now beats
-# it in two windows of three. The mean hides worse: in the folded table, a doubled rate costs about ten points.
+# This is the second lesson. The kernel's error grows about fivefold, and the straight line, which was far behind, now ties
+# with our method on two stretches of three. The mean hides worse: in the last folded table, a doubled rate costs about ten
+# points.
 #
 # Our method calls all these charges strangers, as it must, since it reads their rate and temperature. Its intervals hold
-# nine capacities in ten or more, at the price of spanning most of a cell's life. That is no
-# independent check, for we set the allowances with these results in view. And they still fail in two places: 25 °C at 0.5C
-# in the high window, and 1C in the low one.
+# nine capacities in ten or more, at the price of spanning most of a cell's life. That is no independent check, for we set
+# the allowances with these results in view. And they still fail in two places: 25 °C at 0.5C in the high window, and 1C in
+# the low one. On two more of NASA's cells, which were cycled in the cold and are not among the book's data, they held under
+# half.
 #
-# From the shape alone, about seven strangers in ten are caught in two of the windows. In the low one it is
-# {glue:text}`blind_flagged:.0f`%, and the intervals then hold {glue:text}`blind_coverage:.0f`%. Log the temperature.
+# From the shape alone, most strangers are caught on two of the stretches. In the low window it is
+# {glue:text}`blind_flagged:.0f`%. The intervals there hold {glue:text}`blind_coverage:.0f`%, and
+# {glue:text}`blind_silent:.0f`% of the charges miss with no warning. For the worst condition they hold little over half.
+# These results too led us to tighten the test of shape, though we picked its limit on the design half. **Do not trust the
+# interval for a cell that has lived unlike the model's.**
 
 # %% [markdown]
 # A real charge differs from these in two more ways, which we simulate on the measured curves. Its instruments may read

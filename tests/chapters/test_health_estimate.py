@@ -89,6 +89,18 @@ def test_the_misses_are_those_of_unseen_cells_and_their_interval_holds():
     assert health.margin(np.ones(9), 3) == pytest.approx(2.353 / 1.645, rel=1e-3)
 
 
+def test_one_familiar_shape_in_a_hundred_is_called_a_stranger():
+    rng = np.random.default_rng(0)
+    x, new = rng.normal(size=(2, 2000, 20))
+    about = pd.DataFrame({"cell": np.arange(2000) % 60, "current_A": 1.0, "temperature_C": 25.0})
+    about["capacity_Ah"] = rng.uniform(1, 2, 2000)
+    familiar, stretched = (
+        health.with_intervals(about, 50 + x, about, 50 + scale * new)["unlike"].eq("shape").mean()
+        for scale in (1, 1.5)
+    )
+    assert 0.002 < familiar < 0.02 and stretched > 0.4
+
+
 @pytest.mark.parametrize(("low_V", "high_V"), [(3.6, 4.1), (3.7, 3.9), (3.9, 4.01)])
 def test_one_model_serves_any_window(answer, low_V, high_V):
     (found,) = answer(part(1.75, low_V, high_V)).itertuples()
