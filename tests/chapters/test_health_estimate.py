@@ -70,7 +70,7 @@ def test_learn_is_kernel_ridge_regression():
         a, b = fitted.z(a), fitted.z(b)
         return 1e6 + a @ b.T + Matern(3**0.5 / 2, nu=1.5)(a, b)
 
-    theirs = KernelRidge(0.03, kernel="precomputed").fit(kernel(x, x), wanted)
+    theirs = KernelRidge(0.1, kernel="precomputed").fit(kernel(x, x), wanted)
     assert fitted.estimate(new) == pytest.approx(theirs.predict(kernel(new, x)), abs=1e-4)
     assert fitted.basis(new)[1] == pytest.approx(cdist(fitted.z(new), fitted.centres))
 
@@ -87,6 +87,18 @@ def test_the_misses_are_those_of_unseen_cells_and_their_interval_holds():
     inside = np.abs(fitted.estimate(x) - wanted) < health.margin(fitted.misses, 150)
     assert 0.85 < inside.mean() < 0.96
     assert health.margin(np.ones(9), 3) == pytest.approx(2.353 / 1.645, rel=1e-3)
+
+
+def test_one_familiar_shape_in_a_hundred_is_called_a_stranger():
+    rng = np.random.default_rng(0)
+    x, new = rng.normal(size=(2, 2000, 20))
+    about = pd.DataFrame({"cell": np.arange(2000) % 60, "current_A": 1.0, "temperature_C": 25.0})
+    about["capacity_Ah"] = rng.uniform(1, 2, 2000)
+    familiar, stretched = (
+        health.with_intervals(about, 50 + x, about, 50 + scale * new)["unlike"].eq("shape").mean()
+        for scale in (1, 1.5)
+    )
+    assert 0.002 < familiar < 0.02 and stretched > 0.4
 
 
 @pytest.mark.parametrize(("low_V", "high_V"), [(3.6, 4.1), (3.7, 3.9), (3.9, 4.01)])
