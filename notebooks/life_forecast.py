@@ -1189,10 +1189,13 @@ for fleet, h in product(EVERY_CYCLE, (1, 10)):
         rests = rest_h.to_numpy() if fleet == "nasa" and name in sample else None
         jobs.append((soh, h, features_of(name) if name in sample else None, rests))
     mae = pd.DataFrame(battnb.parallel(short_range, jobs, here=quick))
-    note, ahead = partial(study.note, f"h{h}", fleet), mae["slope"] - mae["improved"]
+    note = partial(study.note, f"h{h}", fleet)
+    note("improved", "cells", "cells", len(mae))
     note("improved", "coverage90", "%", mae.pop("coverage90").mean())
-    note("improved", "gain_on_slope", "% SOH", ahead.mean())
-    note("improved", "gain_error_on_slope", "% SOH", ahead.sem())
+    for rival in ("slope", "drift"):
+        ahead = mae[rival] - mae["improved"]
+        note("improved", f"gain_on_{rival}", "% SOH", ahead.mean())
+        note("improved", f"gain_error_on_{rival}", "% SOH", ahead.sem())
     for method in mae.columns.drop("narx"):
         note(method, "mae", "% SOH", mae[method].mean())
     note, mae = partial(study.note, f"h{h}_sample", fleet), mae.dropna(subset="narx")
