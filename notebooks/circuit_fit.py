@@ -14,10 +14,10 @@
 
 # %% [markdown] tags=["finding"]
 # **The answer.** A circuit with two RC pairs, fitted to one pulse test, follows the voltage of nine drives to
-# {glue:text}`drives:.0f` mV. That is little better than one pair tuned on drives, at {glue:text}`tuned_pair:.0f` mV, and on
-# this cell three pairs with round time constants do at least as well, with less code. The circuit times the constant-current
+# {glue:text}`drives:.0f` mV. That is little better than one pair tuned on drives, at {glue:text}`tuned_pair:.0f` mV. On
+# this cell, round time constants do as well as our search for them, with less code. The circuit times the constant-current
 # part of a charge to {glue:text}`cv_panasonic:.1f` minutes, and its peak temperature to {glue:text}`peak_panasonic:.1f` K; the
-# tuned pair is closer on both. It is far worse near empty, and it has no memory, which an LFP cell has.
+# tuned pair, and two round ones, are closer on both. The search pays on a second cell, of lithium iron phosphate (LFP). The circuit is far worse near empty, and it has no memory, which that cell has.
 #
 # **You will learn** what a pulse reveals, how to make a circuit's fit linear, and how to measure a cell's cooling. **You
 # need** least squares and first-order differential equations. **The run** takes {glue:text}`run_minutes:.1f` minutes on two
@@ -512,7 +512,7 @@ lfp = identify(lfp_logs)
 # The form of the fit was chosen, from some twenty, on four tuning drives (US06, LA92, and mixes 1 and 3), the A123's drive and
 # five of the fifteen charges below. The other five drives had been scored once
 # when the penalty was set, and so had all of the A123's tests when its logs were picked, so read the figures as a
-# little optimistic. The two rivals that follow were picked from a few, with every drive's score in view.
+# little optimistic. The rivals, and all their round time constants, were picked from a few with every drive's score in view.
 #
 # A sceptic would try two things. One is a single pair, with the time constant that suits the tuning drives best. The other is to
 # skip the search, and space three pairs at 1, 10 and 100 s.
@@ -644,13 +644,13 @@ study.quote(one_tau=models["one_pair"].tau_s[0], tuned_tau=tuned_pair.tau_s[0])
 # {glue:text}`gain_on_one_pair:.1f` ± {glue:text}`se_on_one_pair:.1f` mV on that. But most of this gain is not the second pair's. Short pulses
 # pull a lone time constant down to {glue:text}`one_tau:.0f` s, and drives want {glue:text}`tuned_tau:.0f` s. Against that
 # pair we gain only {glue:text}`gain_improved:.1f` ± {glue:text}`se_improved:.1f` mV, and on the five drives that did not tune it,
-# {glue:text}`gain_improved_others:.1f` ± {glue:text}`se_improved_others:.1f`, which is a tie. What the second pair buys is that no
-# drive is needed. On the A123, whose main log is already like a drive, one pair is as good as two. Every model does worse on the
+# {glue:text}`gain_improved_others:.1f` ± {glue:text}`se_improved_others:.1f`, which is a tie. The second pair lets pulses find
+# the slow time constant, with no drive. On the A123, whose main log is already like a drive, one pair is as good as two. Every model does worse on the
 # other five drives, which include the four that run deepest.
 #
-# **A third pair can replace the search.** Pairs at 1, 10 and 100 s beat ours by {glue:text}`gain_round_pairs:.1f` ±
+# **Round numbers can replace the search here.** Pairs at 1, 10 and 100 s beat ours by {glue:text}`gain_round_pairs:.1f` ±
 # {glue:text}`se_round_pairs:.1f` mV, at the edge of the noise, though they lose on the A123's drive. If you have a pulse test and want
-# only a voltage, start with them. We keep two pairs because the charging simulator's table has room for two.
+# only a voltage, start with them. The charging simulator has room for only two pairs, so the next table tries two round ones as well.
 #
 # ### Does each part earn its place?
 #
@@ -674,6 +674,8 @@ removed = {
     "free_resistances": without({}, stiffness=1e-6),
     "free_ocv": without({"_OCV_STIFFNESS": 1e-6}),
     "no_search": without({}, tau_s=_ROUGH_TAU_S),
+    "round_two": without({}, tau_s=(10, 100)),
+    "round_one": without({}, tau_s=(60,)),
     "no_hysteresis": without({}, sides=()),
     "free_hysteresis": without({"_HYSTERESIS_STIFFNESS": 1e-6}),
     "even_knots": without({"KNOTS": np.linspace(0, 1, len(KNOTS))}),
@@ -688,6 +690,7 @@ losses = {}
 for key, (panasonic, a123) in removed.items():
     lost_mV = error_mV(a123, lfp_drive) - error_mV(lfp, lfp_drive)
     study.note("gains", "a123", key, "gain", "mV", lost_mV)
+    study.quote(**{f"a123_{key}": lost_mV})
     losses[study.label(key)] = {
         "Panasonic": gain(key, panasonic, model, list(drives)),
         "A123's drive": f"{round(lost_mV, 1) + 0:.1f}",
@@ -695,8 +698,12 @@ for key, (panasonic, a123) in removed.items():
 study.table(pd.DataFrame(losses).T, "How much the RMSE rises (mV) with each change")
 
 # %% [markdown] tags=["finding"]
-# Resistances that vary with the charge matter most, and the penalties on them and on the OCV earn their place. So does the search, if
-# there are only two pairs. The hysteresis column and the toll pay only on the A123, whose one drive helped to choose them.
+# Resistances that vary with the charge matter most, and the penalties on them and on the OCV earn their place. The hysteresis
+# column and the toll pay only on the A123, whose one drive helped to choose them.
+#
+# **The search only saves you from a poor guess.** On the Panasonic it beats pairs at 3 and 50 s, but ties with 10 and 100 s. Even one
+# pair at a round minute loses only {glue:text}`gain_round_one:.1f` ± {glue:text}`se_round_one:.1f` mV. The A123 wants faster pairs, and
+# there those two guesses lose {glue:text}`a123_round_two:.1f` and {glue:text}`a123_round_one:.1f` mV.
 #
 # **The rest gain nothing on these drives.** Fewer knots would do, or even ones, and the hysteresis needs no penalty. Those stay only
 # because other chapters' results rest on these fits. The columns for the breaks even cost a trace. They, the bounds and the held
@@ -766,7 +773,7 @@ lfp_thermal = fit_thermal(bench["a123/heating"], heat_W(lfp, bench["a123/heating
 # Does it match a real charge?
 #
 # We try it on eleven 1C charges of the Panasonic, and four of the A123, at 1C to 4C. (1C is the current that would fill the
-# cell in an hour.) The rivals are the two single pairs, with the same cooling.
+# cell in an hour.) The rivals are the two single pairs, and the pairs at 10 and 100 s, all with the same cooling.
 #
 # Each simulation starts at the SOC that the resting voltage implies. Using the Ah that the charge went on to take would
 # give the answer away.
@@ -831,6 +838,7 @@ CELLS = {  # the models, the cooling, the limit (V), the mass (kg) and the area 
     "panasonic": (models, thermal, 4.2, 0.048, 0.0037),
     "a123": (lfps, lfp_thermal, 3.6, 0.076, 0.0053),
 }
+round_twos = dict(zip(CELLS, removed["round_two"], strict=True))
 charges, traces = [], {}
 for name in [name for name in bench if "/charge" in name]:
     (subject, test), seen = name.split("/"), observed(bench[name])
@@ -839,6 +847,7 @@ for name in [name for name in bench if "/charge" in name]:
     for method, cell in {
         "one_pair": (in_halves(its["one_pair"]), fitted),
         "tuned_pair": (in_halves(its["tuned_pair"]), fitted),
+        "round_two": (round_twos[subject], fitted),
         "improved": (its["improved"], fitted),
         "still_air": (its["improved"], still_air),
     }.items():
@@ -887,7 +896,8 @@ for column, name in enumerate(["panasonic/charge_2", "a123/charge_4C"]):
 plots.legend(figure)
 study.figure(
     figure,
-    "Neither charge had any part in its model's fit. With a textbook cooling rate in"
+    "Neither charge had any part in its model's fit. Both simulated voltages start too"
+    " high, where the fitted resistances are large. With a textbook cooling rate in"
     " place of the fitted one, both cells run far too hot.",
     "Measured and simulated current, voltage and temperature during one charge of each"
     " cell.",
@@ -916,14 +926,16 @@ study.table(each_charge.rename_axis(columns=[None] * 2), "Each charge", folded=T
 # it probably includes some of the holder.
 #
 # **The timing is always late,** by {glue:text}`cv_panasonic:.1f` and {glue:text}`cv_a123:.1f` minutes. The Panasonic's
-# pulses only ever discharged it, and a charging cell stands a little higher than they imply, so it meets the limit
-# sooner. The A123's voltage is flat until it is nearly full, so there the question is mostly how much charge fits in.
+# pulses only ever discharged it, and late in a charge the cell stands a little higher than they imply, so it meets the
+# limit sooner. The A123's voltage is flat until it is nearly full, so there the question is mostly how much charge fits in.
 # Our model has room for {glue:text}`lfp_room:.2f` Ah, and the cell took {glue:text}`lfp_taken:.2f`. That explains half
 # of the miss at 1C.
 #
-# **On the Panasonic the tuned pair is closer,** at {glue:text}`cv_panasonic_rival:.1f` minutes and
-# {glue:text}`peak_panasonic_rival:.1f` K. These are repeats of one charge on one cell, so they show a bias, and have no useful
-# standard error. On the A123 the borrowed pair is worse than ours, and its own single pair is as good.
+# **On the Panasonic two simpler circuits are closer.** The tuned pair misses by {glue:text}`cv_panasonic_rival:.1f` minutes and
+# {glue:text}`peak_panasonic_rival:.1f` K, and the pairs at 10 and 100 s by {glue:text}`cv_panasonic_round:.1f` minutes and
+# {glue:text}`peak_panasonic_round:.1f` K. These are repeats of one charge on one cell, so they show a bias, and have no useful
+# standard error. On the A123 both are worse than ours, and its own single pair is as good. So we keep the search for a cell
+# that we do not know.
 
 # %% [markdown]
 # ## Where it fails
@@ -986,7 +998,7 @@ right.legend(loc="upper right")
 study.figure(
     figure,
     "The A123 has two curves, and our model follows the lower. So it is about right on"
-    " a drive, and too low throughout a charge.",
+    " a drive, and too low through the middle of a 1C charge.",
     "The A123's slow charge and discharge with the fitted curve, and the model's error"
     " on a drive and on a charge.",
 )
@@ -1001,10 +1013,14 @@ study.quote(
 # {glue:text}`plateau_mV:.0f` mV from 35% to 65%. The error on the drive, {glue:text}`lfp_drive:.0f` mV, sounds as good as
 # the Panasonic's. For telling how full the cell is, it is a disaster.
 #
-# ### What was never tested
+# ### Cold, age and other cells
 #
 # Both cells were young, and near 25 °C. Resistance rises steeply in the cold and grows with age, and the model knows
 # neither. There is one cell of each type, so we cannot say how well a model fits its cell's sisters.
+#
+# A cold pulse test is no cure. Outside this run, we fitted Kollmeyer's pulses at 0, −10 and −20 °C, and scored four drives at
+# each. Every circuit was several times worse than here, probably because a cold cell warms itself as it drives. Ours was no better
+# than one pair at a round minute, and at −20 °C it was clearly worse.
 
 # %% [markdown]
 # ## On your data
@@ -1591,7 +1607,7 @@ for soc, seconds in [(0.5, 1), (0.5, 10), (0.5, 100), (0.1, 10)]:
 #
 # ```{exercise} Forget the counter, 10 minutes
 # :label: circuit-counter
-# Write `recounted(log)`, whose `charge_Ah` adds up the logged current alone. Fit the pulse test with it. Does the fit's own error warn you?
+# Write `recounted(log)`, whose `charge_Ah` adds up the logged current alone, and nothing across a `gap`. Fit the pulse test with it. Does the fit's own error warn you?
 # ```
 #
 # ```{solution-start} circuit-counter
@@ -1610,6 +1626,10 @@ def recounted(log: Log) -> Log:
 
 # %% tags=["check"]
 assert np.isclose(recounted(hardest).charge_Ah[-1], hardest.charge_Ah[-1], atol=0.02)
+slower_Ah = recounted(replace(hardest, time_s=2 * hardest.time_s)).charge_Ah[-1]
+assert np.isclose(slower_Ah, 2 * hardest.charge_Ah[-1], atol=0.04), "use each step_s"
+unlogged = replace(hardest, gap=hardest.time_s >= 0)
+assert np.allclose(recounted(unlogged).charge_Ah, 0), "count nothing across a gap"
 careless = fit([recounted(pulses)], list(model.tau_s))
 logged_Ah = -(pulses.current_A * pulses.step_s)[~pulses.gap].sum() / 3600
 assert np.isclose(careless.capacity_Ah, logged_Ah, rtol=0.02), "count logged rows only"
@@ -1651,7 +1671,7 @@ for soc, floor_V in [(0.05, 2.5), (0.2, 2.5), (0.8, 2.5), (0.8, 3.0)]:
 # ```{exercise} A warm cell, open project
 # :label: circuit-warm
 # A drive warms the cell, which lowers its resistance. Write `warmed_V(model, log, per_K)`, in which the whole drop shrinks by the factor
-# $e^{-\text{per\_K}\,(T - 25)}$. Choose `per_K` on the four drives that shaped the fit, and then try the other five. Can a test at one temperature tell you this number?
+# $e^{-\text{per\_K}\,(T - 25)}$. Choose `per_K` on the four drives in `TUNING`, and then try the other five. Can a test at one temperature tell you this number?
 # ```
 #
 # ```{solution-start} circuit-warm
@@ -1670,9 +1690,12 @@ def warmed_V(model: Model, log: Log, per_K: float) -> Array:
 
 
 # %% tags=["check"]
-warm = replace(hardest, temperature_C=np.full(len(hardest.time_s), 35.0))
+later = hardest.time_s > hardest.time_s.mean()
+warm = replace(hardest, temperature_C=np.where(later, 35.0, 25.0))
 halfway_V = (model.voltage_V(warm) + models["ocv_only"].voltage_V(warm)) / 2
-assert np.allclose(warmed_V(model, warm, np.log(2) / 10), halfway_V), "half the drop"
+wanted_V = np.where(later, halfway_V, model.voltage_V(warm))
+found_V = warmed_V(model, warm, np.log(2) / 10)
+assert np.allclose(found_V, wanted_V), "the whole drop at 25 °C, and half of it at 35"
 for per_K in (0.0, 0.01, 0.03):
     error_V = battnb.score("rmse", hardest.voltage_V, warmed_V(model, hardest, per_K))
     print(f"{per_K}: {1000 * error_V:.0f} mV on US06")
@@ -1682,9 +1705,10 @@ for per_K in (0.0, 0.01, 0.03):
 # ```
 
 # %% tags=["remove-cell"]
+endings = {"": "improved", "_rival": "tuned_pair", "_round": "round_two"}
 for subject in CELLS:
     for short, experiment in {"cv": "cv_start", "peak": "peak_temperature"}.items():
-        for end, method in {"": "improved", "_rival": "tuned_pair"}.items():
+        for end, method in endings.items():
             mae = study.value(experiment, subject, method)
             study.quote(**{f"{short}_{subject}{end}": mae})
 peaks = table.query("experiment == 'peak_temperature'")
