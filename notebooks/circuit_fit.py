@@ -17,7 +17,8 @@
 # {glue:text}`drives:.0f` mV. That is little better than one pair tuned on drives, at {glue:text}`tuned_pair:.0f` mV. On
 # this cell, round time constants do as well as our search for them, with less code. The circuit times the constant-current
 # part of a charge to {glue:text}`cv_panasonic:.1f` minutes, and its peak temperature to {glue:text}`peak_panasonic:.1f` K; the
-# tuned pair, and two round ones, are closer on both. The search pays on a second cell, of lithium iron phosphate (LFP). The circuit is far worse near empty, and it has no memory, which that cell has.
+# tuned pair, and two round ones, are closer on both. The search pays on a second cell, of lithium iron phosphate (LFP), whose drive helped
+# to shape it. The circuit is far worse near empty, and it has no memory, which an LFP cell has.
 #
 # **You will learn** what a pulse reveals, how to make a circuit's fit linear, and how to measure a cell's cooling. **You
 # need** least squares and first-order differential equations. **The run** takes {glue:text}`run_minutes:.1f` minutes on two
