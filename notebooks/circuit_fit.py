@@ -962,7 +962,7 @@ study.figure(
 # %% [markdown] tags=["finding"]
 # Near empty, a long load drains the surface of the grains faster than their cores can refill it, and the voltage collapses.
 # A pulse of 10 s never gets that far, and a circuit's drop can only be proportional to the current. This matters more than
-# its share of the drive suggests, because it decides *when the drive ends*. The [fuel gauge](fuel_gauge.ipynb) has to live
+# its share of the drive suggests, because it decides *when the drive ends*. The [time left](time_left.ipynb) has to live
 # with it.
 
 # %% [markdown]
