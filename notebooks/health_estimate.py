@@ -794,7 +794,7 @@ seen: dict[str, Any] = {"experiment": list(WINDOWS), "subject": "tongji"}
 show("What we gain", ["method", "metric"], **seen, method=LADDER[2:], metric=GAINS)
 show("Our 90% intervals", "metric", **seen, method="improved", metric=SCORES[1:])
 seen["subject"] = CONDITIONS
-show("Our method by condition", ["metric", "subject"], **seen, metric=SCORES[:2])
+show("Our method by condition", ["subject", "metric"], **seen, metric=SCORES)
 seen |= {
     "subject": "tongji_untouched",
     "method": LADDER[2:],
@@ -824,27 +824,31 @@ axes[0].set(ylabel="Error (points)", ylim=(-6, 6))
 study.figure(
     figure,
     "Each line is a cell, through its life. Most errors are offsets that last, so"
-    " averaging many charges will not remove them.",
+    " averaging many charges will not remove them. A few run off the scale.",
     "The error of each held-out cell against its true health, in the low and the high"
     " window.",
 )
 
 # %% [markdown] tags=["finding"]
-# Half of the first line's error comes only from pooling five conditions: by condition it scores {glue:text}`line_low:.2f`
-# in the low window. The slices earn the next step, and the bumps a smaller one. There the gains end. Against the plain
-# kernel by condition, ours is a tie on all three stretches. It beats the pooled one slightly on two. **If you want only a
-# number, from one fixed window, use the plain kernel.**
+# About half of the first line's error comes only from pooling five conditions: by condition it scores
+# {glue:text}`line_low:.2f` in the low window. The slices earn the next step, and in the two windows the bumps earn a smaller
+# one. There the gains end. Against the plain kernel by condition, ours is a tie on all three stretches. It beats the pooled
+# one slightly on two. **If you want only a number, from one fixed window, use the plain kernel.**
 #
 # What ours adds is one model for any window, a warning, and an interval that holds about nine times in ten. The few cells
-# charged at 0.25C and 1C are much the hardest, and their intervals are wider to match. At 35 °C there are only two cells to
-# calibrate on, so the width is erratic. The input that {cite:t}`zhu2022` proposed, the voltage as it relaxes *after* a full
-# charge, gives the plain kernel an error of {glue:text}`relaxation:.1f`: about that of the high window.
+# charged at 0.25C and 1C are much the hardest, and their intervals are wider to match. The warning is often false at 1C,
+# where lives are short and the training charges few. In the low window it calls {glue:text}`false_alarms:.0f`% of those
+# charges strangers, though their sisters taught it, and so widens their intervals needlessly.
+#
+# At 35 °C there are only two cells to calibrate on, so the width is erratic. The input that {cite:t}`zhu2022` proposed, the
+# voltage as it relaxes *after* a full charge, gives the plain kernel an error of {glue:text}`relaxation:.1f`: about that of
+# the high window.
 #
 # We chose the method's form, from about forty variants, on half of the cells, with an eye on NASA's four below. The folded
-# table has the other half alone. On the first half, a search for $\lambda$ gained nothing, so there is none. The straight
-# line in {eq}`health-kernel` paid when only three cells taught, and favouring short lives as centres paid at 1C. The rule
-# of dealing within each condition was set with test results in view: without it, all three cells at 35 °C fall into one
-# fold.
+# table has the other half alone. Those trials are not rerun here. In them a search for $\lambda$ gained nothing, so there
+# is none. The straight line in {eq}`health-kernel` paid when only three cells taught, and favouring short lives as centres
+# paid at 1C. The rule of dealing within each condition was set with test results in view: without it, all three cells at
+# 35 °C fall into one fold.
 
 # %% [markdown]
 # ### Which window is enough?
@@ -980,9 +984,9 @@ study.compare(
 )
 
 # %% [markdown] tags=["finding"]
-# Given enough cells, the paper's network is a good method: close to ours on the whole stretch and in the low window, and
-# ahead in the high one, where three charges can average out some noise. It has one seed here. But it needs a minute's
-# training for each window, and gives no interval.
+# Given enough cells, the paper's network is a good method. It is close to ours on the whole stretch and in the low window.
+# In the high one it scores {glue:text}`network_high:.1f` to our {glue:text}`third_high:.1f`, but it sees three charges to our
+# one, and has had only one seed. It also needs a long training for each window, and gives no interval.
 #
 # With only three NASA cells to learn from, our error is {glue:text}`nasa:.1f`%, and the rough interval is about five times
 # that from end to end. The gain on ridge and on the plain kernel is within the noise of four cells. Holding out the three
@@ -1036,17 +1040,20 @@ show(
 )
 
 # %% [markdown] tags=["finding"]
-# This is the second lesson. The kernel's error grows about fivefold, and the straight line, which was far behind, now ties
-# with our method on two stretches of three. The mean hides worse: in the last folded table, a doubled rate costs about ten
+# Our error grows about fivefold. The straight line, which was far behind, now ties with our method on two stretches of
+# three, and the plain kernel on all three. The mean hides worse: in the last folded table, a doubled rate costs about ten
 # points.
 #
 # Our method calls all these charges strangers, as it must, since it reads their rate and temperature. Its intervals hold
 # nine capacities in ten or more, at the price of spanning most of a cell's life. That is no independent check, for we set
 # the allowances with these results in view. And they still fail in two places: 25 °C at 0.5C in the high window, and 1C in
-# the low one. On two more of NASA's cells, which were cycled in the cold and are not among the book's data, they held under
-# half.
+# the low one.
 #
-# From the shape alone, most strangers are caught on two of the stretches. In the low window it is
+# They failed too in a trial that is not rerun here. A model of NASA's four cells was asked about B0047 and B0050, which were
+# cycled in the cold. It warned of the temperature, but its intervals held about a fifth of the first cell's capacities, and
+# about half of the second's. Without the estimates that `HealthEstimator` refuses, that half becomes three quarters.
+#
+# From the shape alone, most strangers are caught on two of the stretches. In the low window it is only
 # {glue:text}`blind_flagged:.0f`%. The intervals there hold {glue:text}`blind_coverage:.0f`%, and
 # {glue:text}`blind_silent:.0f`% of the charges miss with no warning. For the worst condition they hold little over half.
 # These results too led us to tighten the test of shape, though we picked its limit on the design half. **Do not trust the
@@ -1652,6 +1659,7 @@ def window_Ah(
 # %% tags=["check"]
 volts = np.linspace(0, 4, 401)
 assert np.isclose(window_Ah(volts, volts**2, 2, 3, 1), 3)
+assert np.isclose(window_Ah(volts, volts**2, 1, 3, 0.5), 6)
 for key in ("low_window", "high_window"):
     before, after = (
         window_Ah(example.grid_V, example.taken_Ah[0], *WINDOWS[key], each)
@@ -1682,6 +1690,7 @@ def dealt_by_charge(count: int, folds: int) -> Index:
 # %% tags=["check"]
 dealt = dealt_by_charge(12, 3)
 assert np.bincount(dealt).tolist() == [4, 4, 4] and np.diff(dealt).all()
+assert np.bincount(dealt_by_charge(10, 5)).tolist() == [2] * 5
 x = tongji.slices_Ah(*WINDOWS["high_window"])
 for label, keys in {"cell": fold, "charge": dealt_by_charge(len(fold), 6)}.items():
     found = rival(plain_kernel, tongji, x, keys)
@@ -1711,6 +1720,7 @@ def averaged_rmse(errors: Array, n: int) -> float:
 
 # %% tags=["check"]
 assert np.isclose(averaged_rmse(np.array([0.0, 2, 0, 14, 0]), 2), 5)
+assert np.isclose(averaged_rmse(np.array([-1.0, -2, -6]), 3), 3)
 errors_Ah = (
     ours["high_window"]["predicted"] - ours["high_window"]["capacity_Ah"]
 ).to_numpy()
@@ -1732,7 +1742,8 @@ print(
 # ```{solution-start} health-check-up
 # :class: dropdown
 # ```
-# Here is a start. It helps only as far as a cell's offset lasts through its life.
+# Here is a start, in the high window. On the measured cells it does harm: under a new condition, a cell's first error is
+# a poor guide to its later ones.
 
 
 # %% tags=["solution"]
@@ -1742,6 +1753,7 @@ def anchored(estimates_Ah: Array, first_Ah: float) -> Array:
 
 # %% tags=["check"]
 assert np.allclose(anchored(np.array([3.0, 2.8]), 3.1), [3.1, 2.9])
+assert np.allclose(anchored(np.array([3.0, 3.2, 2.0]), 2.5), [2.5, 2.7, 1.5])
 found = unseen["improved"]
 shifted_Ah = [
     anchored(own["predicted"].to_numpy(), own["capacity_Ah"].iloc[0])
@@ -1764,6 +1776,9 @@ QUOTED = {
     "kernel_low": "low_window tongji kernel_by_condition rmse",
     "kernel_high": "high_window tongji kernel_by_condition rmse",
     "line_low": "low_window tongji line_by_condition rmse",
+    "false_alarms": "low_window tongji_CY25-1_1 improved flagged",
+    "network_high": "high_window tongji_third cnn_lstm rmse",
+    "third_high": "high_window tongji_third improved rmse",
     "relaxation": "relaxation tongji kernel rmse",
     "blind_flagged": "unseen_low_window tongji improved_by_shape flagged",
     "blind_coverage": "unseen_low_window tongji improved_by_shape coverage90",
