@@ -1,7 +1,9 @@
-"""The README's table is the published results."""
+"""The README's table is the published results, each against its strongest rival."""
 
 from functools import cache
+from typing import NamedTuple
 
+import numpy as np
 import pytest
 from conftest import ROOT
 
@@ -10,105 +12,144 @@ from battnb.study import labels, markup, results
 
 @cache
 def published(chapter):
-    return results.read(ROOT / "book" / "results" / f"{chapter}.csv")
+    return results.read(ROOT / "book" / "results" / f"{chapter}.csv").set_index(results.KEY)["value"]
 
 
-def means(chapter, experiment, metric, subject=None):
-    rows = published(chapter).query("experiment == @experiment and metric == @metric")
-    return (rows[rows["subject"] == subject] if subject else rows).groupby("method")["value"].mean()
+class Contest(NamedTuple):
+    question: str
+    unit: str
+    cells: int | None  # None if the results count them
+    chapter: str
+    experiment: str
+    subjects: list[str]
+    metric: str
+    # For each rival, the result that holds our gain on it, and the metric of its standard error. A leading
+    # minus marks the rival's gain on us. None is for a rival that has no such result, and must not be the best.
+    rivals: dict[str, str | None]
+
+    def values(self, method, metric, experiment=None):
+        found = published(self.chapter)
+        return np.array(
+            [found[experiment or self.experiment, each, method, metric] for each in self.subjects]
+        )
+
+    def line(self):
+        errors = {method: self.values(method, self.metric).mean() for method in [*self.rivals, "improved"]}
+        best = min(self.rivals, key=errors.get)
+        keys = self.rivals[best]
+        experiment, method, gain, error = keys.removeprefix("-").split()
+        gain = self.values(method, gain, experiment).mean() * (-1 if keys.startswith("-") else 1)
+        error = np.linalg.norm(self.values(method, error, experiment)) / len(self.subjects)
+        cells = self.cells or round(self.values("improved", "cells").sum())
+        rival = labels.of(self.chapter).get(best, best).removeprefix("+ ")
+        return line(self.question, self.unit, cells, rival, errors[best], errors["improved"], gain, error)
 
 
-def cells(chapter, experiment, method):
-    rows = published(chapter).query("experiment == @experiment and method == @method and metric == 'cells'")
-    return round(rows["value"].sum())
+def line(question, unit, cells, rival, theirs, ours, gain, error):
+    winner = "a tie" if abs(gain) <= 2 * error else "ours" if gain > 0 else "the rival"
+    theirs, ours = (markup.number(float(each), 2) for each in (theirs, ours))
+    return f"| {question} | {unit} | {cells} | {theirs} ({rival}) | {ours} | {winner} |"
 
 
-def gaps_from_the_bench():
-    rows = published("supercap_rls_ukf").query("experiment == 'measured' and metric == 'capacitance'")
-    found = rows.pivot(index="subject", columns="method", values="value")
-    return 100 * found.div(found["two_point"], axis=0).sub(1).abs().mean()
+def others(names):
+    return dict.fromkeys(names.split())
 
 
-def rows():
-    """The chapter, its errors by method, the number of cells, the paper's method, and the baselines."""
-    life, health, pinn = "life_forecast", "health_estimate", "discharge_time_pinn"
-    simple = ["constant", "clock", "energy", "previous_cycle"]
-    yield (
-        "Health in ten cycles",
-        "points",
-        life,
-        means(life, "h10_sample", "mae"),
-        cells(life, "h10_sample", "narx"),
-        "narx",
-        ["persistence", "drift"],
-    )
-    yield (
+SHORT = {each: f"h10 improved gain_on_{each} gain_error_on_{each}" for each in ("slope", "drift")}
+CONTESTS = [
+    Contest(
+        "Health in ten cycles", "points", None, "life_forecast", "h10", ["severson", "tongji"], "mae", SHORT
+    ),
+    Contest("The same, on cells that rest", "points", None, "life_forecast", "h10", ["nasa"], "mae", SHORT),
+    Contest(
         "End of life, asked at 95% health",
         "% of the life",
-        life,
-        means(life, "ask95", "mape"),
-        cells(life, "ask95", "improved"),
-        "",
-        ["line", "parabola", "median_life", "ratio", "ridge"],
-    )
-    yield (
+        None,
+        "life_forecast",
+        "ask95",
+        ["severson", "isu_ilcc", "tongji", "rwth"],
+        "mape",
+        others("line median_life same_condition ridge")
+        | {"extra_trees": "ask95 improved gain_on_extra_trees gain_error_on_extra_trees"},
+    ),
+    Contest(
         "Life under a new condition",
         "% of the life",
-        "ageing_stress",
-        means("ageing_stress", "unseen_condition", "mape", "isu_ilcc"),
         251,
-        "",
-        ["median", "power_law", "extra_trees"],
-    )
-    yield (
-        "Health from 200 mV of a charge",
-        "points",
-        health,
-        means(health, "low_window", "rmse", "tongji_third"),
-        cells(health, "low_window", "cnn_lstm"),
-        "cnn_lstm",
-        ["line", "kernel"],
-    )
-    yield (
+        "ageing_stress",
+        "unseen_condition",
+        ["isu_ilcc"],
+        "mape",
+        others("median line extra_trees power_law")
+        | {"quadratic": "unseen_condition improved gain gain_error"},
+    ),
+    *(
+        Contest(
+            f"Health from a charge, {volts} V",
+            "points",
+            66,
+            "health_estimate",
+            window,
+            ["tongji"],
+            "rmse",
+            {
+                each: f"{window} {each} gain gain_error"
+                for each in ("line_by_condition", "ridge_by_condition", "kernel", "kernel_by_condition")
+            },
+        )
+        for window, volts in {"low_window": "3.7 to 3.9", "high_window": "3.9 to 4.1"}.items()
+    ),
+    Contest(
         "Voltage on nine drives",
         "mV",
-        "circuit_fit",
-        means("circuit_fit", "drives", "rmse", "panasonic"),
         1,
-        "",
-        ["ocv_only", "no_pairs"],
-    )
-    yield (
+        "circuit_fit",
+        "drives",
+        ["panasonic"],
+        "rmse",
+        others("no_pairs one_pair tuned_pair") | {"round_pairs": "-gains round_pairs gain standard_error"},
+    ),
+    Contest(
         "State of charge on those drives",
         "points",
-        "fuel_gauge",
-        means("fuel_gauge", "soc", "rmse", "panasonic"),
         1,
-        "",
-        ["counting", "look_up"],
-    )
-    yield "Time left on those drives", "minutes", pinn, means(pinn, "panasonic", "mae"), 1, "hybrid", simple
-    yield "Time left at a steady load", "minutes", pinn, means(pinn, "nasa", "mae"), 4, "hybrid", simple
-    yield (
-        "A supercapacitor's capacitance",
-        "% from a bench's",
-        "supercap_rls_ukf",
-        gaps_from_the_bench(),
-        3,
-        "ukf",
-        ["datasheet"],
-    )
+        "fuel_gauge",
+        "drives",
+        ["panasonic"],
+        "rmse",
+        others("counting look_up") | {"floored": "drives improved rmse_gain rmse_gain_se"},
+    ),
+    Contest(
+        "Time left on those drives",
+        "minutes",
+        1,
+        "time_left",
+        "time_left",
+        ["panasonic"],
+        "mae",
+        others("clock energy_route") | {"energy": "time_left improved rival_gain rival_gain_se"},
+    ),
+    Contest(
+        "Time left at a steady load, with no previous cycle",
+        "minutes",
+        4,
+        "time_left",
+        "time_left",
+        ["nasa"],
+        "mae",
+        others("clock energy") | {"raw_xgboost": "time_left improved rival_gain rival_gain_se"},
+    ),
+]
 
 
-def line(question, unit, chapter, errors, count, paper, baselines):
-    def named(method):
-        return f"{markup.number(errors[method], 2)} ({labels.of(chapter).get(method, method)})"
+def supercapacitor_line():
+    found = published("supercap_rls_ukf").xs(("measured", "capacitance"), level=[0, 3]).unstack()
+    gaps = 100 * found.div(found["two_point"], axis=0).sub(1).abs()
+    gain = gaps["ukf"] - gaps["improved"]
+    about = "A supercapacitor's capacitance", "% from a bench's", len(gaps), "the paper's UKF"
+    return line(*about, gaps["ukf"].mean(), gaps["improved"].mean(), gain.mean(), gain.sem())
 
-    best = errors.reindex(baselines).idxmin()
-    ours = markup.number(errors["improved"], 2)
-    return f"| {question} | {unit} | {count} | {named(paper) if paper else '–'} | {named(best)} | {ours} |"
 
-
-@pytest.mark.parametrize("row", list(rows()), ids=lambda row: row[0])
+@pytest.mark.parametrize("row", [*(each.line for each in CONTESTS), supercapacitor_line])
 def test_a_row_matches_its_results(row):
-    assert line(*row) in (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
+    assert row() in (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
