@@ -13,10 +13,12 @@
 # sensors that are a little less than perfect?
 
 # %% [markdown] tags=["finding"]
-# **The answer.** The filter that is best on the paper's device is up to {glue:text}`simple_worst:.0f`% out after one small change to it, and raises
-# false alarms. A filter with a state for each known departure keeps the capacitance within 2% on {glue:text}`within` of the nine simulated devices
-# that it was not tuned on. It raises {glue:text}`false_alarms:.0f` false alarms in {glue:text}`healthy_runs:,.0f` healthy runs, and catches
-# {glue:text}`caught:.0f`% of their faults within 30 s of load. A log at 1 Hz is too slow to watch the ESR. We have no measurement of a failing device, so all the faults here are simulated.
+# **The answer.** Give a Kalman filter a state for each known flaw. On ten simulated test devices, its capacitance is typically {glue:text}`c_ours:.2f`% out,
+# against {glue:text}`c_rival:.1f`% for the best window of least squares that we could tune. It raises {glue:text}`false_alarms:.0f` false alarms in {glue:text}`healthy_runs:,.0f` healthy runs.
+# Within 30 s of load it catches {glue:text}`caught_worn:.0f`% of the faults that just reach the end of life, and {glue:text}`caught_severe:.0f`% of the severe ones.
+# Its misses are on the two logs at 1 Hz, which is too slow to watch the ESR.
+#
+# We have no measurement of a failing device, so all the faults here are simulated. Two of the test devices also shaped the method, as we explain below.
 #
 # **You will learn** to test a filter on truths richer than its model, to give it states for what you do not care about, and to build an alarm.
 # **You need** the Kalman filter of the paper's chapter. **The run** takes {glue:text}`run_minutes:.1f` minutes on two cores.
@@ -31,7 +33,6 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +71,8 @@ def _compiled(
 
 
 # %% tags=["hide-input"]
+from itertools import product
+
 from battnb.study import diagrams, plots
 from battnb.study.plots import ROLES
 
@@ -147,7 +150,7 @@ study.figure(
 #
 # ## Truths that are richer than the model
 #
-# The folded cell simulates a device with any of these effects, its load, and its sensors' faults. The true $C$ and ESR come from putting
+# The folded cells simulate a device with any of these effects, its load, and its sensors' faults. The true $C$ and ESR come from putting
 # {eq}`monitor-bench` to that simulation.
 
 
@@ -179,6 +182,7 @@ class Truth(NamedTuple):
     late: int = 0  # the samples by which the current is logged late
 
 
+# %% tags=["method", "hide-input"]
 @_compiled
 def respond(
     current_A: Array,
@@ -190,11 +194,7 @@ def respond(
     branches: Array,
     from_V: float,
 ) -> Array:
-    c_F = circuit[0]
-    esr_ohm = circuit[1]
-    start_V = circuit[2]
-    slope = circuit[3]
-    bend = circuit[4]
+    c_F, esr_ohm, start_V, slope, bend = circuit
     inner_V = from_V
     pairs_A = np.zeros(len(pairs))
     branches_V = np.full(len(branches), from_V)
@@ -209,11 +209,8 @@ def respond(
             rise_V_s = (inner_V - branches_V[j]) / branches[j, 1]
             branches_V[j] += rise_V_s * step_s
             into_A -= branches[j, 0] * c_F * c_times[k] * rise_V_s
-        inner_V += (
-            into_A
-            * step_s
-            / (c_F * c_times[k] * (1 + slope * inner_V + bend * inner_V**2))
-        )
+        now_F = c_F * c_times[k] * (1 + slope * inner_V + bend * inner_V**2)
+        inner_V += into_A * step_s / now_F
     return voltage_V
 
 
@@ -230,18 +227,11 @@ def true_voltage(
     pairs, branches = (
         np.array(each, float).reshape(-1, 2) for each in (truth.pairs, truth.branches)
     )
-    return respond(
-        current_A,
-        step_s,
-        c_times * ones,
-        esr_times * ones,
-        np.array(truth[:5], float),
-        pairs,
-        branches,
-        float(from_V),
-    )
+    worn, circuit = (c_times * ones, esr_times * ones), np.array(truth[:5], float)
+    return respond(current_A, step_s, *worn, circuit, pairs, branches, float(from_V))
 
 
+# %% tags=["method", "hide-input"]
 def load_shape(truth: Truth, time_s: Array, rng: np.random.Generator) -> Array:
     phase = (time_s + 1e-9) / truth.period_s
     if truth.load == "square":
@@ -249,11 +239,8 @@ def load_shape(truth: Truth, time_s: Array, rng: np.random.Generator) -> Array:
     if truth.load == "sine":
         return np.sin(2 * np.pi * phase)
     if truth.load == "tram":  # speed up, coast, brake, stand
-        return np.interp(
-            phase % 1,
-            [0, 0.03, 0.25, 0.3, 0.5, 0.52, 0.74, 0.8],
-            [0, -1, -1, 0, 0, 1, 1, 0],
-        )
+        corners = [0, 0.03, 0.25, 0.3, 0.5, 0.52, 0.74, 0.8]
+        return np.interp(phase % 1, corners, [0, -1, -1, 0, 0, 1, 1, 0])
     # Pulses of random size and length, which turn back before the device is full or
     # empty.
     shape, held, start = np.zeros(len(time_s)), 0.0, 0.0
@@ -274,32 +261,21 @@ def logged(
     esr_times: float = 1,
 ) -> cap.Log:
     """The log of a device, whose C and ESR are multiplied from `fault_s` on."""
-    rng, fine = (
-        np.random.default_rng(seed),
-        int(np.ceil(truth.step_s / 0.02)),
-    )  # the load changes between samples too
-    time_s = np.arange(round((truth.load_s + truth.rest_s) / truth.step_s) * fine) * (
-        truth.step_s / fine
-    )
-    resting = (time_s >= 60) & (time_s < 60 + truth.rest_s)
-    truth = truth._replace(
-        period_s=truth.period_s * (rng.uniform(0.8, 1.1) if seed else 1)
-    )
-    current_A = np.zeros(len(time_s))
-    current_A[~resting] = truth.peak_A * load_shape(
-        truth, time_s[: (~resting).sum()], rng
-    )
-    worn = [np.where(time_s >= fault_s, times, 1.0) for times in (c_times, esr_times)]
-    voltage_V = true_voltage(truth, current_A, time_s[1], worn[0], worn[1])[
-        ::fine, None
-    ]
+    rng = np.random.default_rng(seed)
+    fine = int(np.ceil(truth.step_s / 0.02))  # the load changes between samples too
+    count = round((truth.load_s + truth.rest_s) / truth.step_s) * fine
+    time_s, current_A = np.arange(count) * (truth.step_s / fine), np.zeros(count)
+    used = (time_s < 60) | (time_s >= 60 + truth.rest_s)
+    if seed:
+        truth = truth._replace(period_s=truth.period_s * rng.uniform(0.8, 1.1))
+    current_A[used] = truth.peak_A * load_shape(truth, time_s[: used.sum()], rng)
+    c, esr = (np.where(time_s >= fault_s, each, 1.0) for each in (c_times, esr_times))
+    voltage_V = true_voltage(truth, current_A, time_s[1], c, esr)[::fine, None]
     voltage_V = voltage_V + rng.normal(0, truth.noise_V, (len(voltage_V), draws))
     current_A = ndimage.shift(current_A[::fine], truth.late, order=0, mode="nearest")
     current_A += rng.normal(truth.offset_A, truth.noise_A, len(current_A))
-    for readings, size in (
-        (voltage_V, 0.05 * truth.start_V),
-        (current_A, truth.peak_A),
-    ):
+    spike_V = 0.05 * truth.start_V
+    for readings, size in ((voltage_V, spike_V), (current_A, truth.peak_A)):
         wild = rng.random(readings.shape) < truth.spikes
         readings[wild] += rng.normal(0, size, wild.sum())
     if truth.quantum_V:
@@ -307,25 +283,22 @@ def logged(
     return cap.Log(time_s[::fine], current_A, voltage_V)
 
 
+# %% tags=["method", "hide-input"]
 def true_values(truth: Truth, voltage_V: float) -> tuple[float, float]:
-    """The ESR and C that a bench would find at this voltage, from a small step of
-    current.
-    """
-    step_A = 1e-5 * truth.capacitance_F
-    rise_V = (
-        true_voltage(
-            truth, np.full(1001, step_A), 0.01, from_V=voltage_V - truth.start_V
-        )
-        - voltage_V
-    )
+    """The ESR and C that a bench would find at this voltage, from a small step."""
+    step_A, from_V = 1e-5 * truth.capacitance_F, voltage_V - truth.start_V
+    rise_V = true_voltage(truth, np.full(1001, step_A), 0.01, from_V=from_V) - voltage_V
     capacitance_F = step_A * 5 / (rise_V[1000] - rise_V[500])
     return rise_V[100] / step_A - 1 / capacitance_F, capacitance_F
 
 
 # %% [markdown]
-# We make two families. The first is the paper's device with one departure at a time, then with all of them, and one slow log. We tuned on that one.
-# The second has other sizes, loads, sampling rates and mixtures. No setting was chosen by it. But we had seen its scores before some changes
-# that other logs prompted: the CUSUM over steps, the averaging of fast logs, and the threshold for a quiet current.
+# We make two families. The *tuning* family is the paper's device with one departure at a time, and then with all of them under several loads.
+# Every setting is chosen on it. The *test* family has ten devices of other sizes, loads, sampling rates and mixtures.
+#
+# The test family is not wholly unseen. The 650 F device missed its faults, and we then tuned on it. It shaped the handling of slow logs, above all the CUSUM over steps that
+# you will meet below. The 10 F device missed a doubled ESR, so we added fast cycles and a 1 Hz log to the tuning family, and chose the alarm's limits again.
+# We had also seen the test scores when other logs prompted the averaging of fast logs and the threshold for a quiet current.
 
 # %% tags=["method"]
 PORES, SLOW = ((0.16, 0.3),), ((0.1, 60.0), (0.15, 600.0))
@@ -362,20 +335,8 @@ TUNING = DEPARTURES | {
         step_s=0.1, rest_s=1800, period_s=20, load_s=200, spikes=0.002
     ),
     "all, 2 Hz": MIXED._replace(step_s=0.5, period_s=17.3, load_s=400),
-    "650 F, pulses, 1 Hz": Truth(
-        650,
-        0.0008,
-        1.7,
-        0.1,
-        pairs=((0.25, 2.0),),
-        load="pulses",
-        peak_A=40,
-        period_s=30,
-        load_s=900,
-        step_s=1.0,
-        quantum_V=0.002,
-        noise_A=0.1,
-    ),
+    "all, 1 Hz": MIXED._replace(step_s=1.0, period_s=27.3, load_s=600, late=0),
+    "all, fast cycles": MIXED._replace(period_s=2.0, late=-1, spikes=0.002),
     "all, a light load": MIXED._replace(
         peak_A=4, offset_A=0.04, noise_A=0.01, step_s=0.1, period_s=40, load_s=300
     ),
@@ -383,6 +344,8 @@ TUNING = DEPARTURES | {
         load="pulses", step_s=0.05, period_s=15, load_s=200, spikes=0.002
     ),
 }
+
+# %% tags=["method", "hide-input"]
 # fmt: off
 UNSEEN = {
     "3000 F in a tram, 10 Hz": Truth(
@@ -419,259 +382,20 @@ UNSEEN = {
         branches=((0.15, 120),), load="pulses", peak_A=30, period_s=12, rest_s=300,
         load_s=200, step_s=0.04, noise_V=0.004, quantum_V=0.005, spikes=0.01, late=2,
         offset_A=0.5, noise_A=0.3),
+    "650 F, pulses, 1 Hz": Truth(
+        650, 0.0008, 1.7, 0.1, pairs=((0.25, 2.0),), load="pulses", peak_A=40,
+        period_s=30, load_s=900, step_s=1.0, quantum_V=0.002, noise_A=0.1),
 }
 # fmt: on
 
 # %% [markdown]
-# ## The simplest form, and a hard baseline
+# ## The same units for every device
 #
-# The *simple filter* is a Kalman filter on the paper's model. It tracks $1/C$, which makes the model linear, and the rates of ageing too. It
-# watches the *surprise*, which is the measured voltage less the predicted one. If one surprise is six times its expected spread, or a
-# running sum of them (a *CUSUM*) keeps growing, it declares a fault and learns afresh. So it takes every flaw in its model for a fault.
-#
-# Against it we set plain least squares over the last 30 s. That has no states and no resets, but a few more columns: time, for a drift;
-# the neighbouring samples of current, for a lag; and the current through two RC pairs.
-
+# Every method below starts from two steps. A fast log is averaged over 50 ms, which hides whatever is quicker than we care to model.
+# And currents are measured in units of the usual load, resistances and capacitances in units of a first guess, and voltages in units of the
+# usual drop across the ESR. So one set of settings serves every size.
 
 # %% tags=["method"]
-def window_fit(log: cap.Log, device: cap.Device, window_s: float = 30.0) -> cap.Track:
-    """Refitted every 2 s, for an evenly sampled log.
-
-    Where the current was steady, the last fit stands.
-    """
-    time_s, amps, (step_s, charge_C, _) = log.time_s, log.current_A, log.steps(device)
-    taus_s, padded = np.array([0.3, 2.0]), np.pad(amps, 1, "edge")
-    pairs = [
-        scipy.signal.lfilter([0, 1 - keep], [1, -keep], amps)
-        for keep in np.exp(-step_s[1] / taus_s)
-    ]
-    X = np.column_stack(
-        [charge_C.cumsum(), padded[:-2], amps, padded[2:], *pairs, time_s]
-    )
-    found = cap.datasheet(log, device)
-    for end in np.searchsorted(time_s, np.arange(time_s[0] + 10, time_s[-1], 2)):
-        rows = slice(np.searchsorted(time_s, time_s[end] - window_s), end)
-        if amps[rows].std() > 0.3 * amps.std():
-            fit = np.linalg.lstsq(X[rows] - X[rows].mean(axis=0), log.voltage_V[rows])[
-                0
-            ]
-            found.capacitance_F[end:] = 1 / fit[0]
-            found.esr_ohm[end:] = (
-                fit[1:4].sum(axis=0) - np.expm1(-1 / taus_s) @ fit[4:6]
-            )
-    return found
-
-
-# %% [markdown]
-# ## A state for everything that we know of
-#
-# The monitor is a Kalman filter on those same ideas. The inner voltage $u$ climbs with the charge, less the sensor's offset $b$. Its
-# *elastance*, $1/C$, is a parabola in the distance $a$ from the stated voltage:
-#
-# $$ u \leftarrow u + \Delta t\,\big[\,i\,(e_0 + e_1 a + e_2 a^2) - b\,e_0\big] $$ (monitor-predict)
-#
-# $$ v = u + r_0\, i_k + r_-\,(i_{k-1} - i_k) + r_+\,(i_{k+1} - i_k) + \textstyle\sum_j r_j\, \bar i_j $$ (monitor-measure)
-#
-# Here $\bar i_j$ is the current through the resistor of pair $j$. We fix six time constants, from 0.1 to 125 s, and learn only the resistances. A
-# slow branch looks just like a slow pair from outside. Those fourteen states are the vector $x$; {eq}`monitor-predict` is a row of the matrix $F$, and
-# {eq}`monitor-measure` is $H$.
-#
-# Many of the states cannot be told apart, and that does no harm. We only want the two sums of them that a bench would measure.
-
-# %% tags=["hide-input"]
-study.diagram(
-    diagrams.circuit(
-        "$u$, on $C(u)$",
-        "$r_0$",
-        [("$r_1$", "0.1 s"), ("… $r_6$", "125 s")],
-        capacitor=True,
-    ),
-    "The monitor's circuit, with the first and the last of its six pairs.",
-    "A capacitor's voltage in series with a resistor and a chain of resistor-capacitor"
-    " pairs.",
-)
-
-# %% [markdown]
-# Currents are in units of the usual load, resistances and elastances in units of the datasheet's, and voltages in units of the usual
-# drop across the ESR. So one set of settings serves every size. `@_compiled` has the library numba compile a function, which makes plain loops fast.
-
-# %% tags=["method"]
-TAUS_S = np.array([0.1, 0.35, 1.2, 5.0, 25.0, 125.0])
-U, OFFSET, E0, E1, E2, R0, BEFORE, AFTER, PAIRS, SIZE = 0, 1, 2, 3, 4, 5, 6, 7, 8, 14
-
-
-class Settings(NamedTuple):
-    """The first four are standard deviations of the change in one second."""
-
-    wander_u: float = 3e-3
-    wander_offset: float = 2e-4
-    wander_c: float = 1e-3
-    wander_r: float = 3e-3
-    # Doubt about a step of current, which came at some time between two samples.
-    at_a_step: float = 0.3
-    # The CUSUM ignores surprises under this many standard deviations.
-    slack: float = 1.0
-    enough: float = 15.0
-    enough_at_steps: float = 3.0
-
-
-@_compiled
-def predict(
-    x: Array, P: Array, Q: Array, current: float, step: float, away: float
-) -> tuple[Array, Array]:
-    F, charge = np.eye(SIZE), current * step
-    F[U, E0], F[U, E1], F[U, E2], F[U, OFFSET] = (
-        charge,
-        charge * away,
-        charge * away**2,
-        -step * x[E0],
-    )
-    return F @ x, F @ P @ F.T + Q
-
-
-@partial(_compiled, fastmath=True)
-def seen_through(row: Array, x: Array, P: Array) -> tuple[float, float]:
-    """The mean and the variance of `row @ x`.
-
-    At this size, loops beat a matrix library.
-    """
-    mean = variance = 0.0
-    for a in range(SIZE):
-        mean += row[a] * x[a]
-        if row[a]:
-            for b in range(SIZE):
-                variance += row[a] * P[a, b] * row[b]
-    return mean, variance
-
-
-@_compiled
-def correct(
-    x: Array, P: Array, H: Array, R: float, surprise: float, free: Array
-) -> None:
-    """Only the `free` states move. This form of the update holds for any gain."""
-    PH = P @ H
-    S = H @ PH + R
-    K = free * PH / S
-    for a in range(SIZE):
-        x[a] += K[a] * surprise
-        for b in range(a + 1):
-            P[a, b] = P[b, a] = P[a, b] + K[a] * S * K[b] - K[a] * PH[b] - PH[a] * K[b]
-
-
-@_compiled
-def reopen(x: Array, P: Array, first_P: Array) -> None:
-    """After a change, doubt the size of the elastance and of the resistances, but
-    hardly their proportions.
-    """
-    for first, last, doubt in ((E0, R0, 0.25), (R0, PAIRS + 3, 1.0)):
-        for a in range(first, last):
-            for b in range(first, last):
-                P[a, b] += doubt**2 * x[a] * x[b]
-    for a in range(OFFSET, SIZE):
-        P[a, a] += 0.01 * first_P[a, a]
-
-
-# %% [markdown]
-# The loop adds three habits to those steps.
-#
-# 1. **It holds still when the current tells it nothing.** Resistances learn only while the current has lately changed, and nothing but $u$ and $b$ learns at rest.
-#    Otherwise hours of noise in the current, which the voltage does not follow, would teach it that the ESR is zero.
-# 2. **It learns the noise,** from the size of its recent surprises.
-# 3. **It wants lasting evidence.** A wild reading is skipped. It takes four in a row, or a CUSUM, to reopen the estimates.
-
-
-# %% tags=["method"]
-@_compiled
-def watch(
-    steps_s: Array,
-    amps: Array,
-    volts: Array,
-    scales: tuple,
-    first_P: Array,
-    memory: tuple,
-    settings: Settings,
-) -> tuple[Array, Array, Array, tuple]:
-    """The bench's values and their variances at each sample, whether a current was
-    flowing, and the `memory` to go on from.
-    """
-    rc_s, stated, full, quiet, bench = scales
-    x, P, lagged, noise, seen, up, down, jumps, misses, fresh_s = memory
-    H, Q, free = np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.ones(SIZE)
-    means = np.empty((len(volts), len(bench)))
-    variances = np.empty((len(volts), len(bench)))
-    flowing = np.zeros(len(volts))
-    for k in range(len(volts)):
-        before, now, after, step_s = amps[k], amps[k + 1], amps[k + 2], steps_s[k]
-        for j in range(len(TAUS_S)):
-            H[PAIRS + j] = lagged[j] = before + (lagged[j] - before) * np.exp(
-                -step_s / TAUS_S[j]
-            )
-        if np.isinf(step_s):  # a gap, after which the inner voltage could be anything
-            P[U, U], step_s = P[U, U] + full**2, 0.0
-        H[U], H[R0], H[BEFORE], H[AFTER] = 1.0, now, before - now, after - now
-
-        fresh_s -= step_s
-        # Before any real load, a small current is taken for the offset.
-        begun = seen > 0 or abs(now) > 0.1
-        flowing[k] = begun and abs(now - x[OFFSET]) > quiet
-        changing = begun and (abs(now - lagged[4]) > quiet or fresh_s > 0)
-        loaded = changing or flowing[k]
-        for a in range(E0, SIZE):
-            free[a] = changing if R0 <= a < PAIRS + 4 else loaded
-        unsure = settings.wander_u**2 * step_s * (0.01 + before**2)
-        Q[U, U] = (unsure + (settings.at_a_step * H[BEFORE] * step_s) ** 2) / rc_s**2
-        Q[OFFSET, OFFSET] = settings.wander_offset**2 * step_s
-        Q[E0, E0], Q[R0, R0] = (
-            settings.wander_c**2 * step_s * loaded,
-            settings.wander_r**2 * step_s * changing,
-        )
-        x, P = predict(x, P, Q, before, step_s / rc_s, (x[U] - stated) / full)
-
-        expected, doubt = seen_through(H, x, P)
-        R = noise + settings.at_a_step**2 * (H[BEFORE] ** 2 + H[AFTER] ** 2)
-        surprise, S = volts[k] - expected, doubt + R
-        z = surprise / np.sqrt(S)
-        push = min(max(z, -3.0), 3.0)  # no single reading may count for much
-        if loaded:
-            seen += 1
-            noise = max(
-                noise * (1 + (push**2 - 1) * noise / S / min(seen + 5, 300.0)), 1e-6
-            )
-        misses = (misses + 1) * (abs(z) > 5)
-        up = max(up + push - settings.slack, 0.0)
-        down = max(down - push - settings.slack, 0.0)
-        # In a slow log, a higher ESR shows only at the steps.
-        if abs(now - before) > 5 * quiet:
-            jumps = max(jumps + push * np.sign(now - before) - settings.slack, 0.0)
-        if (
-            misses == 4
-            or max(up, down) > settings.enough
-            or jumps > settings.enough_at_steps
-        ):
-            # Under load, suspect the ESR first.
-            P[U, U] += surprise**2 * (0.01 if abs(now) > 0.2 else 1.0)
-            if loaded:
-                reopen(x, P, first_P)
-                fresh_s = 10.0
-            up = down = jumps = misses = 0.0
-        if not misses:
-            correct(x, P, H, R, surprise, free)
-        for j in range(len(bench)):
-            means[k, j], variances[k, j] = seen_through(bench[j], x, P)
-    return (
-        means,
-        variances,
-        flowing,
-        (x, P, lagged, noise, seen, up, down, jumps, misses, fresh_s),
-    )
-
-
-# %% [markdown]
-# The folded cells average a fast log over 50 ms, which hides whatever is quicker than our quickest pair. They convert the units, and write {eq}`monitor-bench` as rows that multiply $x$. They also widen the intervals, by 0.4% for the
-# model's own error, and for the sampling. If the current stepped just after a sample, the charge that we missed looks like an extra ESR of $\Delta t/C$.
-
-
-# %% tags=["method", "hide-input"]
 _BLOCK_S = 0.05
 _BUSY = 0.1  # of the usual load; a smaller current is a rest
 
@@ -714,15 +438,27 @@ def in_blocks(log: cap.Log) -> tuple[cap.Log, NDArray[np.intp]]:
 
     time_s = np.add.reduceat(log.time_s, starts) / counts
     complete = np.bincount(starts + counts - 1).cumsum() - 1
-    return (
-        cap.Log(time_s, means(log.current_A[:, None])[:, 0], means(log.voltage_V)),
-        complete,
-    )
+    current_A = means(log.current_A[:, None])[:, 0]
+    return cap.Log(time_s, current_A, means(log.voltage_V)), complete
+
+
+# %% [markdown]
+# ## The rival: a window of least squares
+#
+# The voltage is nearly a weighted sum of things that we know. The charge so far has the weight $1/C$, which is called the *elastance*. The current has the weight $r_0$.
+# Time takes up the sensor's offset, the neighbouring samples of current take up a lag, and the current $\bar i_j$ through an RC pair has the weight $r_j$.
+#
+# So fit those weights to the last half minute, again and again. Done plainly, that is upset by a spike, and by a load so smooth that two columns look alike.
+# Three cheap cures make it *robust*: a median of three samples, a *ridge* that pulls the weights gently towards the first guess, and a second fit without the worst rows.
+
+# %% tags=["method"]
+TAUS_S = np.array([0.1, 0.35, 1.2, 5.0, 25.0, 125.0])  # the pairs' time constants
+U, OFFSET, E0, E1, E2, R0, BEFORE, AFTER, PAIRS, SIZE = 0, 1, 2, 3, 4, 5, 6, 7, 8, 14
 
 
 def bench_rows(rc_s: float, span_s: tuple[float, float], extended: bool) -> Array:
-    """Times the state, these give the ESR, the elastance over `span_s`, and the part of
-    the ESR that shows a sample early.
+    """Times the weights, these give the bench's ESR, its elastance over `span_s`, and
+    the part of the ESR that shows a sample early.
     """
 
     def risen(delays_s: Any) -> Array:
@@ -736,48 +472,320 @@ def bench_rows(rc_s: float, span_s: tuple[float, float], extended: bool) -> Arra
     return rows
 
 
+# %% tags=["method"]
+def _window(log: cap.Log, guess: cap.Device, window_s: float, ridge: float) -> Watched:
+    """For one evenly sampled run. With no `ridge`, it is the plain fit."""
+    blocks, complete = in_blocks(log)
+    time_s, load_A = blocks.time_s, usual_load_A(blocks.current_A)
+    amps, volts = blocks.current_A, blocks.voltage_V[:, 0] / guess.esr_ohm
+    amps, volts = (
+        ndimage.median_filter(each / load_A, 3 if ridge else 1)
+        for each in (amps, volts)
+    )
+    step_s, rc_s = np.median(np.diff(time_s)), guess.esr_ohm * guess.capacitance_F
+    before, after = np.r_[amps[0], amps[:-1]], np.r_[amps[1:], amps[-1]]
+    X, first = np.zeros((len(amps), SIZE)), np.zeros(SIZE)
+    X[:, OFFSET], X[:, E0] = 0.05 * time_s / rc_s, before.cumsum() * step_s / rc_s
+    X[:, R0], X[:, BEFORE], X[:, AFTER] = amps, before - amps, after - amps
+    for j, keep in enumerate(np.exp(-step_s / TAUS_S[:3])):  # the quick pairs
+        X[:, PAIRS + j] = scipy.signal.lfilter([0, 1 - keep], [1, -keep], amps)
+    first[[E0, R0]] = 1
+
+    def fit(A: Array, y: Array) -> tuple[Array, Array]:
+        A, y = A - A.mean(axis=0), y - y.mean()
+        change = np.linalg.solve(A.T @ A + (ridge + 1e-9) * np.eye(SIZE), A.T @ y)
+        return change, np.abs(y - A @ change)
+
+    bench, found = bench_rows(rc_s, (5, 10), False)[:2], np.ones((len(amps), 2))
+    unexplained = volts - X @ first
+    for end in np.searchsorted(time_s, np.arange(time_s[0] + 10, time_s[-1], 2)):
+        rows = np.arange(np.searchsorted(time_s, time_s[end] - window_s), end)
+        if amps[rows].std() > 2 * _BUSY:  # or the last fit stands
+            change, misses = fit(X[rows], unexplained[rows])
+            if ridge:
+                rows = rows[misses <= 5 * np.median(misses)]
+                change, _ = fit(X[rows], unexplained[rows])
+            found[end:] = bench @ (first + change)
+    esr, elastance = found[complete].T[..., None]
+    esr_ohm, c_F = guess.esr_ohm * esr, guess.capacitance_F / elastance
+    load_s = np.cumsum(step_s * (np.abs(amps) > _BUSY))[complete]
+    # It has no intervals, but its alarm gets the monitor's allowance for a slow log.
+    return Watched(esr_ohm, c_F, 0 * esr, 0 * c_F, load_s, 0, esr_ohm - step_s / c_F)
+
+
+# %% [markdown]
+# ## A Kalman filter on the same ideas
+#
+# A window forgets everything at a fixed age. A Kalman filter keeps what it has learnt, and says how sure it is. Its states are the window's weights, and a few more. The inner voltage $u$ climbs with the charge, less the sensor's offset $b$. The
+# elastance is a parabola in the distance $a$ from the stated voltage:
+#
+# $$ u \leftarrow u + \Delta t\,\big[\,i\,(e_0 + e_1 a + e_2 a^2) - b\,e_0\big] $$ (monitor-predict)
+#
+# $$ v = u + r_0\, i_k + r_-\,(i_{k-1} - i_k) + r_+\,(i_{k+1} - i_k) + \textstyle\sum_j r_j\, \bar i_j $$ (monitor-measure)
+#
+# It adds three slow pairs to the window's three quick ones, since a slow branch looks just like a slow pair from outside. Those fourteen states are the vector $x$; {eq}`monitor-predict` is a row of the matrix $F$, and
+# {eq}`monitor-measure` is $H$.
+#
+# Many of the states cannot be told apart, and that does no harm. We only want the two sums of them that a bench would measure.
+
+# %% tags=["hide-input"]
+study.diagram(
+    diagrams.circuit(
+        "$u$, on $C(u)$",
+        "$r_0$",
+        [("$r_1$", "0.1 s"), ("… $r_6$", "125 s")],
+        capacitor=True,
+    ),
+    "The monitor's circuit, with the first and the last of its six pairs.",
+    "A capacitor's voltage in series with a resistor and a chain of resistor-capacitor"
+    " pairs.",
+)
+
+# %% [markdown]
+# Here are the settings, and the two halves of a Kalman step. `@_compiled` has the library numba compile a function, which makes plain loops fast.
+
+
+# %% tags=["method"]
+class Settings(NamedTuple):
+    """The first four are standard deviations of the change in one second."""
+
+    wander_u: float = 3e-3
+    wander_offset: float = 2e-4
+    wander_c: float = 1e-3
+    wander_r: float = 3e-3
+    # Doubt about a step of current, which came at some time between two samples.
+    at_a_step: float = 0.3
+    slack: float = 1.0  # a CUSUM ignores surprises under this many sigmas
+    enough: float = 15.0  # the CUSUM that shows a change
+    enough_at_steps: float = 3.0
+    wild: float = 5.0  # a surprise of more sigmas than this is not believed
+    noise_gain: float = 1.0  # with 0, the voltage's noise is not learnt
+    quiet: float = 0.04  # the most current that may be put down to its sensor
+    curve: float = 0.5  # the first doubt about e1 and e2
+    slow: float = 0.1  # the share of the elastance that a slow pair may hold
+
+
+# %% tags=["method"]
+@_compiled
+def predict(
+    x: Array, P: Array, Q: Array, current: float, step: float, away: float
+) -> tuple[Array, Array]:
+    F, charge = np.eye(SIZE), current * step
+    F[U, E0], F[U, E1], F[U, E2] = charge, charge * away, charge * away**2
+    F[U, OFFSET] = -step * x[E0]
+    return F @ x, F @ P @ F.T + Q
+
+
+@partial(_compiled, fastmath=True)
+def seen_through(row: Array, x: Array, P: Array) -> tuple[float, float]:
+    """The mean and the variance of `row @ x`.
+
+    At this size, loops beat a matrix library.
+    """
+    mean = variance = 0.0
+    for a in range(SIZE):
+        mean += row[a] * x[a]
+        if row[a]:
+            for b in range(SIZE):
+                variance += row[a] * P[a, b] * row[b]
+    return mean, variance
+
+
+@_compiled
+def correct(
+    x: Array, P: Array, H: Array, R: float, surprise: float, free: Array
+) -> None:
+    """Only the `free` states move. This form of the update holds for any gain."""
+    PH = P @ H
+    S = H @ PH + R
+    K = free * PH / S
+    for a in range(SIZE):
+        x[a] += K[a] * surprise
+        for b in range(a + 1):
+            P[a, b] = P[b, a] = P[a, b] + K[a] * S * K[b] - K[a] * PH[b] - PH[a] * K[b]
+
+
+# %% [markdown]
+# Three habits keep it out of trouble. Each looks at the current, or at the *surprise*: the measured voltage less the predicted one.
+#
+# 1. **It holds still when the current tells it nothing.** Resistances learn only while the current has lately changed, and nothing but $u$ and $b$ learns at rest.
+#    Otherwise hours of noise in the current, which the voltage does not follow, would teach it that the ESR is zero.
+# 2. **It learns the noise,** from the size of its recent surprises.
+# 3. **It wants lasting evidence of a change.** A wild reading is skipped, but four in a row *reopen* the estimates, so that they are learnt afresh.
+#    So does a *CUSUM*, a running sum of the surprises, which grows when they keep one sign.
+
+# %% tags=["method"]
+_IN_A_ROW = 4  # wild readings that are a change, and no spike
+_FRESH_S = 10.0  # after a change, the resistances learn even under a steady current
+_MOST_PUSH = 3.0  # sigmas; no single reading may count for more
+_NOISE_MEMORY = 300.0  # readings
+
+
+@_compiled
+def _evidence(
+    sums: tuple, z: float, push: float, jump: float, quiet: float, settings: Settings
+) -> tuple[tuple, bool]:
+    """Add a surprise of `z` sigmas to the sums. Do they show a change?"""
+    up, down, jumps, misses = sums
+    misses = misses + 1 if abs(z) > settings.wild else 0.0
+    up = max(up + push - settings.slack, 0.0)
+    down = max(down - push - settings.slack, 0.0)
+    if abs(jump) > 5 * quiet:  # in a slow log, a higher ESR shows only at the steps
+        jumps = max(jumps + push * np.sign(jump) - settings.slack, 0.0)
+    lasting = max(up, down) > settings.enough or jumps > settings.enough_at_steps
+    if lasting or misses == _IN_A_ROW:
+        return (0.0, 0.0, 0.0, 0.0), True
+    return (up, down, jumps, misses), False
+
+
+@_compiled
+def reopen(x: Array, P: Array, first_P: Array) -> None:
+    """After a change, doubt the size of the elastance and of the resistances, but
+    hardly their proportions.
+    """
+    for first, last, doubt in ((E0, R0, 0.25), (R0, PAIRS + 3, 1.0)):
+        for a in range(first, last):
+            for b in range(first, last):
+                P[a, b] += doubt**2 * x[a] * x[b]
+    for a in range(OFFSET, SIZE):
+        P[a, a] += 0.01 * first_P[a, a]
+
+
+@_compiled
+def _wandering(
+    Q: Array, H: Array, free: Array, step_s: float, rc_s: float, settings: Settings
+) -> None:
+    """Fill in how far the states may move in this step."""
+    before = H[R0] + H[BEFORE]
+    unsure = settings.wander_u**2 * step_s * (_BUSY**2 + before**2)
+    Q[U, U] = (unsure + (settings.at_a_step * H[BEFORE] * step_s) ** 2) / rc_s**2
+    Q[OFFSET, OFFSET] = settings.wander_offset**2 * step_s
+    Q[E0, E0] = settings.wander_c**2 * step_s * free[E0]
+    Q[R0, R0] = settings.wander_r**2 * step_s * free[R0]
+
+
+# %% tags=["method"]
+@_compiled
+def watch(
+    steps_s: Array,
+    amps: Array,
+    volts: Array,
+    scales: tuple,
+    first_P: Array,
+    memory: tuple,
+    settings: Settings,
+) -> tuple[Array, Array, Array, tuple]:
+    """The bench's values, their variances, whether a current flowed, and the memory."""
+    rc_s, stated, full, quiet, bench = scales
+    (x, P, lagged, noise, seen), sums, fresh_s = memory[:5], memory[5:9], memory[9]
+    H, Q, free = np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.ones(SIZE)
+    means = np.empty((len(volts), len(bench)))
+    variances, flowing = np.empty_like(means), np.zeros(len(volts))
+    for k in range(len(volts)):
+        before, now, after, step_s = amps[k], amps[k + 1], amps[k + 2], steps_s[k]
+        for j in range(len(TAUS_S)):
+            keep = np.exp(-step_s / TAUS_S[j])
+            H[PAIRS + j] = lagged[j] = before + (lagged[j] - before) * keep
+        if np.isinf(step_s):  # a gap, after which the inner voltage could be anything
+            P[U, U], step_s = P[U, U] + full**2, 0.0
+        H[U], H[R0], H[BEFORE], H[AFTER] = 1.0, now, before - now, after - now
+
+        fresh_s -= step_s
+        begun = seen > 0 or abs(now) > _BUSY  # until then, a current is the offset
+        flowing[k] = begun and abs(now - x[OFFSET]) > quiet
+        changing = begun and (abs(now - lagged[4]) > quiet or fresh_s > 0)  # in 25 s
+        loaded = changing or flowing[k]
+        for a in range(E0, SIZE):  # the two slowest pairs count as capacitors
+            free[a] = changing if R0 <= a < SIZE - 2 else loaded
+        _wandering(Q, H, free, step_s, rc_s, settings)
+        x, P = predict(x, P, Q, before, step_s / rc_s, (x[U] - stated) / full)
+
+        expected, doubt = seen_through(H, x, P)
+        R = noise + settings.at_a_step**2 * (H[BEFORE] ** 2 + H[AFTER] ** 2)
+        surprise, S = volts[k] - expected, doubt + R
+        z = surprise / np.sqrt(S)
+        push = min(max(z, -_MOST_PUSH), _MOST_PUSH)
+        if loaded:
+            seen += 1
+            gain = settings.noise_gain * noise / S / min(seen + 5, _NOISE_MEMORY)
+            noise = max(noise * (1 + gain * (push**2 - 1)), 1e-6)
+        sums, changed = _evidence(sums, z, push, now - before, quiet, settings)
+        if changed:  # under load, suspect the ESR before the inner voltage
+            P[U, U] += surprise**2 * (0.01 if abs(now) > 2 * _BUSY else 1.0)
+            if loaded:
+                reopen(x, P, first_P)
+                fresh_s = _FRESH_S
+        if not sums[3]:  # the reading is not wild
+            correct(x, P, H, R, surprise, free)
+        for j in range(len(bench)):
+            means[k, j], variances[k, j] = seen_through(bench[j], x, P)
+    return means, variances, flowing, (x, P, lagged, noise, seen, *sums, fresh_s)
+
+
+# %% [markdown]
+# The filter needs its first doubts, and the reader needs ohms and farads. On the way back to those, the intervals are widened for the model's own error and for the sampling.
+# If the current stepped just after a sample, the charge that we missed looks like an extra ESR of $\Delta t/C$.
+
+# %% tags=["method"]
+_MODEL_ERROR = 0.004  # relative, on both quantities
+
+
+def _first_doubts(rc_s: float, extended: bool, settings: Settings) -> Array:
+    sigmas = np.empty(SIZE)
+    sigmas[[U, E0, R0]], sigmas[[BEFORE, AFTER]] = (10, 0.3, 1), 0.5
+    # One discharge cannot show an offset, so we trust a bench's current.
+    sigmas[OFFSET], sigmas[[E1, E2]] = 0.002 if extended else 0.02, settings.curve
+    sigmas[PAIRS:] = np.where(TAUS_S < 2, 0.2, settings.slow * TAUS_S / rc_s)
+    return np.diag(sigmas**2)
+
+
+def _reported(
+    means: Array, variances: Array, block: float, sample: float, guess: cap.Device
+) -> list[Array]:
+    """The ESR, C, their sigmas and the least ESR. The steps of time are over RC."""
+    esr, elastance = means[:, 0], np.maximum(means[:, 1], 0.1)
+    # Charge that is counted late passes for resistance. A late sensor does that, and
+    # so does the averaging.
+    late = np.minimum(np.maximum(means[:, 2] / np.maximum(esr, 0.1), 0), 1)
+    esr = esr - elastance * (block * late + max(block - sample, 0) / 2)
+    missed = block * elastance  # the most that the sampling can have added
+    esr_sigma = np.sqrt(variances[:, 0] + (_MODEL_ERROR * esr) ** 2 + (missed / 2) ** 2)
+    c_sigma = np.sqrt(variances[:, 1] + (_MODEL_ERROR * elastance) ** 2) / elastance**2
+    least = esr - 3 * np.sqrt(variances[:, 0]) - missed
+    ohm, F = guess.esr_ohm, guess.capacitance_F
+    return [ohm * esr, F / elastance, ohm * esr_sigma, F * c_sigma, ohm * least]
+
+
 # %% tags=["method", "hide-input"]
 class _Watcher:
-    """Sets the units of `watch` from a log, and carries its memory from call to
-    call.
-    """
+    """Sets the units of `watch` from a log, and carries its memory between calls."""
 
     def __init__(
         self,
         blocks: cap.Log,
-        sample_s: Array,
+        sample_s: Array,  # the steps of time under load, before they were averaged
         device: cap.Device,
         voltage_V: float | None,
         span_s: tuple[float, float],
         extended: bool = False,
         settings: Settings | None = None,
     ) -> None:
-        """`sample_s` holds the steps of time under load, before they were averaged."""
+        self.settings = Settings(*map(float, settings or Settings()))
         self.device, self.load_A = device, usual_load_A(blocks.current_A)
         self.unit_V = self.load_A * device.esr_ohm
         self.rc_s = float(device.esr_ohm * device.capacitance_F)
         amps, (step_s, _, gap) = blocks.current_A / self.load_A, blocks.steps(device)
         busy_s = np.where(gap, 0, step_s) * (np.abs(amps) > _BUSY)
-        if voltage_V is None:
-            voltage_V = float(
-                np.average(
-                    blocks.voltage_V[:, 0], weights=busy_s * np.abs(amps) + 1e-30
-                )
-            )
+        volts, charge = blocks.voltage_V[:, 0], busy_s * np.abs(amps) + 1e-30
+        mean_V = float(np.average(volts, weights=charge))
+        self.voltage_V = mean_V if voltage_V is None else voltage_V
+        self.full = np.abs(volts).max() / self.unit_V + 1
         noise = 0.6 * np.median(np.abs(np.diff(np.pad(amps, 1, "edge"), 2)))
-        self.voltage_V, self.quiet = voltage_V, float(np.clip(6 * noise, 0.01, 0.04))
-        self.full = np.abs(blocks.voltage_V[:, 0]).max() / self.unit_V + 1
+        self.quiet = float(min(max(6 * noise, 0.01), self.settings.quiet))
         self.bench = bench_rows(self.rc_s, span_s, extended)
-        # A slow pair may hold a tenth of the elastance.
-        pairs = np.where(TAUS_S < 2, 0.2, 0.1 * TAUS_S / self.rc_s)
-        # One discharge cannot show an offset, so we trust a bench's current.
-        offset = 0.002 if extended else 0.02
-        self.first_P = np.diag(
-            np.r_[10, offset, 0.3, 0.5, 0.5, 1, 0.5, 0.5, pairs] ** 2
-        )
-        self.settings = Settings(*map(float, settings or Settings()))
+        self.first_P = _first_doubts(self.rc_s, extended, self.settings)
         self.block, self.sample = (
-            np.median(each[each > 0]) / self.rc_s if each.any() else 0
+            float(np.median(each[each > 0])) / self.rc_s if each.any() else 0
             for each in (busy_s, sample_s)
         )
 
@@ -788,49 +796,22 @@ class _Watcher:
         self.memory = (x, self.first_P.copy(), np.zeros(len(TAUS_S)), noise, *[0.0] * 6)
 
     def advance(self, step_s: Array, current_A: Array, voltage_V: Array) -> Array:
-        """The ESR, C, their sigmas, the least ESR and the seconds of load, in rows.
+        """What is `_reported`, and the seconds of load, in rows.
 
         `current_A` has one more value at each end.
         """
-        device, block, gap = self.device, self.block, step_s > self.device.gap_s
-        scales = (
-            self.rc_s,
-            self.voltage_V / self.unit_V,
-            self.full,
-            self.quiet,
-            self.bench,
-        )
-        signals = (
-            np.where(gap, np.inf, step_s),
-            current_A / self.load_A,
-            voltage_V / self.unit_V,
-        )
+        gap, stated = step_s > self.device.gap_s, self.voltage_V / self.unit_V
+        steps_s = np.where(gap, np.inf, step_s)
+        amps, volts = current_A / self.load_A, voltage_V / self.unit_V
+        scales = self.rc_s, stated, self.full, self.quiet, self.bench
         means, variances, flowing, self.memory = watch(
-            *signals, scales, self.first_P, self.memory, self.settings
+            steps_s, amps, volts, scales, self.first_P, self.memory, self.settings
         )
-        esr, elastance = means[:, 0], np.maximum(means[:, 1], 0.1)
-        # Charge that is counted late passes for resistance. A late sensor does that,
-        # and so does the averaging.
-        late = np.minimum(np.maximum(means[:, 2] / np.maximum(esr, 0.1), 0), 1)
-        esr = esr - elastance * (block * late + max(block - self.sample, 0) / 2)
-        return np.array(
-            [
-                device.esr_ohm * esr,
-                device.capacitance_F / elastance,
-                device.esr_ohm
-                * np.sqrt(
-                    variances[:, 0] + (0.004 * esr) ** 2 + (block * elastance / 2) ** 2
-                ),
-                device.capacitance_F
-                * np.sqrt(variances[:, 1] + (0.004 * elastance) ** 2)
-                / elastance**2,
-                device.esr_ohm
-                * (esr - 3 * np.sqrt(variances[:, 0]) - block * elastance),
-                flowing * ~gap * np.minimum(step_s, 1),
-            ]
-        )
+        found = _reported(means, variances, self.block, self.sample, self.device)
+        return np.array([*found, flowing * ~gap * np.minimum(step_s, 1)])
 
 
+# %% tags=["method", "hide-input"]
 def monitor(
     log: cap.Log,
     device: cap.Device,
@@ -874,47 +855,62 @@ def monitor(
 
 
 # %% [markdown]
-# The end of life is $C$ down by 20%, or the ESR doubled. The alarm wants three things. The estimate must be 95% of the way there. It must
-# be three standard deviations past halfway. And both must last for 5 s of load.
-
+# The two folded cells are bookkeeping. `monitor(log, guess)` checks a log, finds its units and the noise in its current, and passes it through `watch`.
+#
+# ## The alarm
+#
+# The end of life is $C$ down by 20%, or the ESR doubled. An alarm set exactly there would miss every such fault that is estimated a little too kindly, so its limits stand
+# a little short. The estimate must also be three standard deviations past halfway. And both must last for 5 s of load.
 
 # %% tags=["method"]
-_HOLD_S = 5.0
+_ESR_LIMIT, _C_LIMIT, _HOLD_S = 1.8, 0.81, 5.0
+_ESR_HALFWAY, _C_HALFWAY = 1.5, 0.9
 
 
-def _esr_is_worn(esr_ohm: Any, least_ohm: Any, new_ohm: float) -> Any:
-    return (esr_ohm >= 1.95 * new_ohm) & (least_ohm > 1.5 * new_ohm)
+def _esr_is_worn(ohm: Any, least: Any, new: float, limit: float = _ESR_LIMIT) -> Any:
+    return (ohm >= limit * new) & (least > _ESR_HALFWAY * new)
 
 
-def _c_is_worn(c_F: Any, sigma_F: Any, new_F: float) -> Any:
-    return (c_F <= 0.81 * new_F) & (c_F + 3 * sigma_F < 0.9 * new_F)
-
-
-def alarm_s(
-    time_s: Array, watched: Watched, new: cap.Device, hold_s: float = _HOLD_S
-) -> Array:
-    """When each run's alarm first sounds, against the `new` device; infinite if
-    never.
-    """
-    worn = _esr_is_worn(watched.esr_ohm, watched.least_esr_ohm, new.esr_ohm)
-    worn |= _c_is_worn(
-        watched.capacitance_F, watched.capacitance_sigma_F, new.capacitance_F
-    )
-    return _held_s(time_s, worn, watched.load_s[:, None], hold_s)
+def _c_is_worn(c_F: Any, sigma_F: Any, new_F: float, limit: float = _C_LIMIT) -> Any:
+    return (c_F <= limit * new_F) & (c_F + 3 * sigma_F < _C_HALFWAY * new_F)
 
 
 def _held_s(time_s: Array, worn: Any, load_s: Array, hold_s: float) -> Array:
-    sound_until_s = np.maximum.accumulate(np.where(worn, 0, load_s))
-    sounding = worn & (load_s - sound_until_s >= hold_s)
+    sound_until_s = np.maximum.accumulate(np.where(worn, 0, load_s[:, None]))
+    sounding = worn & (load_s[:, None] - sound_until_s >= hold_s)
     return np.where(sounding.any(axis=0), time_s[sounding.argmax(axis=0)], np.inf)
+
+
+def alarm_s(
+    time_s: Array,
+    watched: Watched,
+    new: cap.Device,
+    hold_s: float = _HOLD_S,
+    esr_limit: float = _ESR_LIMIT,
+    c_limit: float = _C_LIMIT,
+) -> Array:
+    """When each run's alarm first sounds, against the `new` device; or infinity."""
+    c_F, sigma_F = watched.capacitance_F, watched.capacitance_sigma_F
+    worn = _esr_is_worn(watched.esr_ohm, watched.least_esr_ohm, new.esr_ohm, esr_limit)
+    worn |= _c_is_worn(c_F, sigma_F, new.capacitance_F, c_limit)
+    return _held_s(time_s, worn, watched.load_s, hold_s)
 
 
 # %% [markdown]
 # ## The test
 #
-# All five methods see the same 20 noisy logs of each healthy device, and are scored from 30 s on. A lost run counts as 100% out. On the first family, the paper's two and the simple filter keep the
-# settings that suit the paper's scenarios. For the second, the paper's two are tuned afresh on the first, as the monitor was. The monitor then gets 200 more healthy runs, each with a period and noise of its own, and 40 with a
-# fault at a random time.
+# Every method sees the same logs, each with a period and noise of its own. It starts from a guess that is 20% too high in $C$ and 30% too low in the ESR,
+# and its error counts from 30 s on. A device stays healthy, or changes at a random time:
+#
+# | The change | The right answer |
+# |---|---|
+# | none, or *mid-life*: $C$ −10% with ESR ×1.5 | no alarm |
+# | *end of life*: $C$ −20%, or ESR ×2 | an alarm within 30 s of load |
+# | *severe*: $C$ −30%, or ESR ×3 | the same |
+#
+# Each method gets the alarm above, with whichever of {glue:text}`alarms_tried` sets of limits and waiting times makes the fewest mistakes on the tuning family, severe faults aside. A tie goes to the limits nearest the end of life.
+# The robust window also gets {glue:text}`windows_tried` pairs of a length and a ridge, and appears twice: with the most accurate pair, and with the best for its alarm.
+# The filter's own settings were found by trial on the same family, and we did not count those trials.
 
 
 # %% tags=["method", "hide-input"]
@@ -945,315 +941,211 @@ def scores(
     return found
 
 
-def trial(
-    truth: Truth, tuned: dict[str, dict[str, float]], draws: int, healthy: int
-) -> dict[tuple[str, str], Array]:
-    """Results by method and metric.
-
-    The device's datasheet is right, at the voltage where it works.
-    """
-    log = logged(truth, 0, draws)
-    voltage_V = float(
-        np.average(
-            log.voltage_V[:, 0], weights=np.abs(log.current_A) > 0.04 * truth.peak_A
-        )
-    )
-    true = true_values(truth, voltage_V)
-    device = cap.Device(true[1], true[0], truth.told_V)
-    found: dict[tuple[str, str], Array] = {}
-    with np.errstate(all="ignore"):
-        tracks = {
-            method: cap.ESTIMATORS[method][0](log, device, **each)
-            for method, each in tuned.items()
-        }
-    tracks["simple_filter"] = tracks.pop("improved")
-    tracks |= {
-        "window_fit": window_fit(log, device),
-        "improved": monitor(log, device, voltage_V),
-    }
-    for method, track in tracks.items():
-        found |= {
-            (method, metric): values
-            for metric, values in scores(log, track, true).items()
-        }
-        alarm: Callable[..., Array] = alarm_s if method == "improved" else cap.alarm_s
-        found[method, "alarms"] = 100.0 * np.isfinite(alarm(log.time_s, track, device))
-
-    rows = []
-    for seed in range(1, healthy + 1):
-        log = logged(truth, seed)
-        track = monitor(log, device, voltage_V)
-        rows.append(
-            scores(log, track, true)
-            | {"alarms": 100.0 * np.isfinite(alarm_s(log.time_s, track, device))}
-        )
-    found |= {
-        ("healthy", metric): np.ravel([row[metric] for row in rows])
-        for metric in rows[0]
-    }
-
-    for fault, times in {"c_down": (0.7, 1), "esr_up": (1, 3)}.items():
-        delays_s = []
-        for seed in range(1000, 1000 + draws):
-            in_use_s = np.random.default_rng(seed).uniform(30, truth.load_s - 35)
-            fault_s = in_use_s + truth.rest_s * (in_use_s > 60)
-            log = logged(truth, seed, 1, fault_s, *times)
-            track = monitor(log, device, voltage_V)
-            sounded_s = alarm_s(log.time_s, track, device)[0]
-            load_s = np.diff(np.interp([fault_s, sounded_s], log.time_s, track.load_s))[
-                0
-            ]
-            delays_s.append(load_s if fault_s < sounded_s < np.inf else np.inf)
-        found["fault", fault] = np.array(delays_s)
-    return found
-
-
-RETUNING = {
-    "rls_fixed": cap.grid(memory_s=np.geomspace(0.1, 300, 12)),
-    "ukf": cap.grid(
-        esr_drift=[1e-3, 1e-2, 1e-1],
-        c_drift=[1e-4, 1e-3, 1e-2, 1e-1],
-        u_drift_V=[1e-5, 1e-4, 1e-3],
-    ),
+# %% tags=["hide-input"]
+CHANGES = {
+    "healthy": (1, 1),
+    "mid_life": (0.9, 1.5),
+    "c_worn": (0.8, 1),
+    "esr_worn": (1, 2),
+    "c_down": (0.7, 1),
+    "esr_up": (1, 3),
 }
+SOUND, WORN, SEVERE = (list(CHANGES)[first : first + 2] for first in (0, 2, 4))
+IN_TIME_S = 30
+ALARMS = list(product([5.0, 10.0], [1.95, 1.9, 1.8, 1.7], [0.81, 0.83, 0.85]))
 
 
-def error_by_setting(truth: Truth, method: str) -> Array:
-    """The RMSE of C for each setting in `RETUNING`."""
-    log, settings = logged(truth, 0), RETUNING[method]
-    true = true_values(truth, log.voltage_V.mean())
-    log = replace(
-        log, voltage_V=np.tile(log.voltage_V, len(next(iter(settings.values()))))
-    )
-    with np.errstate(all="ignore"):
-        track = cap.ESTIMATORS[method][0](
-            log, cap.Device(true[1], true[0], truth.told_V), **settings
-        )
-    return scores(log, track, true)["c_rmse"]
-
-
-def paper_scenarios(
-    draws: int, seed: int, step_s: float = 0.01
-) -> tuple[cap.Log, cap.Track]:
-    """The paper's three ageings and three faults, in turn: the log, and the truth of
-    each run.
-    """
-    time_s = np.arange(round(100 / step_s)) * step_s
-    truth = cap.wear(
-        np.column_stack([time_s / 100, time_s >= 50] * 3),
-        np.repeat([4, 2, 1.5], 2),
-        np.repeat([0.8, 0.8, 0.9], 2),
-    )
-    return cap.simulate(
-        time_s, cap.square_wave_A(time_s), truth, draws, 0.001, seed
-    ), truth.runs(np.repeat(range(6), draws))
-
-
-# %% tags=["hide-input"]
-draws, healthy = (2, 2) if quick else (20, 200)
-OLD, paper_step_s = ["rls_fixed", "ukf", "improved"], 0.1 if quick else 0.01
-jobs: list[tuple] = [
-    (method, *paper_scenarios(2, 1, paper_step_s), cap.Device()) for method in OLD
-]
-tuned: dict[str, dict[str, Any]] = dict(
-    zip(OLD, battnb.parallel(cap.tune, jobs, quick), strict=True)
-)
-
-families = {"tuning": TUNING, "unseen": UNSEEN}
-if quick:
-    families = {
-        "tuning": dict([*TUNING.items()][13:15]),
-        "unseen": dict([*UNSEEN.items()][6:7]),
-    }
-retuned = dict(tuned)
-for method, settings in RETUNING.items():
-    jobs = [(truth, method) for truth in families["tuning"].values()]
-    best = np.mean(battnb.parallel(error_by_setting, jobs, quick), axis=0).argmin()
-    retuned[method] = {name: values[best] for name, values in settings.items()}
-
-truths = families["unseen"] | families["tuning"]
-jobs = [
-    (truth, retuned if name in UNSEEN else tuned, draws, healthy)
-    for name, truth in truths.items()
-]
-outcomes = dict(zip(truths, battnb.parallel(trial, jobs, quick), strict=True))
-
-# %% tags=["hide-input"]
-METHODS = ["rls_fixed", "ukf", "simple_filter", "window_fit", "improved"]
-for family, members in families.items():
-    for name in members:
-        for (method, metric), values in outcomes[name].items():
-            if method in METHODS:
-                study.note(family, name, method, metric, "%", values, "simulated")
-            elif method == "healthy":
-                study.note(
-                    f"{family}_healthy",
-                    name,
-                    "improved",
-                    metric,
-                    "%",
-                    values,
-                    "simulated",
-                )
+def tried(truth: Truth, plan: dict, changes: list[str], runs: int) -> pd.DataFrame:
+    """A row for each run, method and alarm. `plan` has each method's settings."""
+    log = logged(truth, 0)
+    busy = np.abs(log.current_A) > 0.04 * truth.peak_A
+    stated_V = log.voltage_V[busy].mean()
+    esr_ohm, c_F = true = true_values(truth, stated_V)
+    new = cap.Device(c_F, esr_ohm)
+    guess = cap.Device(1.2 * c_F, 0.7 * esr_ohm, truth.told_V)
+    longer, rows = truth._replace(load_s=truth.load_s + IN_TIME_S), []
+    for change, seed in product(changes, range(1000, 1000 + runs)):
+        fault_s = np.random.default_rng(seed).uniform(30, truth.load_s - 35)
+        fault_s += truth.rest_s if fault_s > 60 else 0
+        log = logged(longer, seed, 1, fault_s, *CHANGES[change])
+        busy = np.abs(log.current_A) > _BUSY * usual_load_A(log.current_A)
+        since_s = np.cumsum(truth.step_s * busy * (log.time_s >= fault_s))
+        for method, (settings, alarms) in plan.items():
+            if isinstance(settings, Settings):
+                track = monitor(log, guess, stated_V, settings=settings)
             else:
-                where = f"{family}_faults", name, "improved"
-                study.note(
-                    *where, f"{metric}_caught", "%", 100.0 * (values <= 30), "simulated"
-                )
-                if np.isfinite(values).all():
-                    study.note(
-                        *where, f"{metric}_slowest", "s", values.max(), "simulated"
-                    )
+                track = _window(log, guess, *settings)
+            row = {"method": method, "change": change, "delay_s": np.nan}
+            if change == "healthy":
+                row |= {key: each[0] for key, each in scores(log, track, true).items()}
+            for alarm in alarms:
+                sounded_s = alarm_s(log.time_s, track, new, *alarm)[0]
+                wrong = np.isfinite(sounded_s)
+                if change not in SOUND:
+                    delay_s = np.interp(sounded_s, log.time_s, since_s, right=np.inf)
+                    wrong = sounded_s <= fault_s or delay_s > IN_TIME_S
+                    row["delay_s"] = delay_s
+                rows.append(row | {"alarm": alarm, "wrong": 100.0 * wrong})
+    return pd.DataFrame(rows)
 
 
-def show(
-    caption: str,
-    experiments: list[str],
-    metrics: list[str],
-    methods: list[str],
-    folded: bool = False,
-) -> None:
-    """Means only: the spreads are in the results file."""
-    rows = study.results.query(
-        "experiment in @experiments and metric in @metrics and method in @methods"
-    )
-    by, order = ("metric", metrics) if len(metrics) > 1 else ("method", methods)
-    table = rows.pivot(index="subject", columns=by, values="value").reindex(
-        index=rows["subject"].unique(), columns=order
-    )
-    study.table(
-        table.rename(columns=study.label).rename_axis(index=None, columns=None),
-        f"{caption} (simulated)",
-        folded=folded,
-    )
+def on_family(family: dict[str, Truth], *job: Any) -> pd.DataFrame:
+    found = battnb.parallel(tried, [(each, *job) for each in family.values()], quick)
+    return pd.concat(dict(zip(family, found, strict=True)), names=["device", None])
 
 
-show(
-    "The tuning family: RMSE of the capacitance, in %", ["tuning"], ["c_rmse"], METHODS
+# %% tags=["hide-input"]
+tuning, test = TUNING, UNSEEN
+tuning_runs, runs, healthy_runs = 3, 10, 100
+if quick:
+    tuning, test = dict([*TUNING.items()][13:15]), dict([*UNSEEN.items()][3:7:3])
+    tuning_runs, runs, healthy_runs = 1, 2, 2
+
+# Each filter is the one before it, with one more part switched on.
+no_cusum = Settings(enough=np.inf, enough_at_steps=np.inf)
+steady = no_cusum._replace(wild=np.inf)
+curved = steady._replace(noise_gain=0, quiet=0)
+WINDOWS = {str(each): each for each in product([10, 15, 30], [0.01, 0.1, 1])}
+candidates: dict[str, Any] = WINDOWS | {
+    "window_fit": (30, 0),
+    "kalman": curved._replace(curve=0, slow=0),
+    "kalman_curved": curved,
+    "kalman_steady": steady,
+    "kalman_reopened": no_cusum,
+    "improved": Settings(),
+}
+plan = {name: (settings, ALARMS) for name, settings in candidates.items()}
+tuned = on_family(tuning, plan, SOUND + WORN, tuning_runs)
+mistakes = tuned.groupby(["method", "alarm"], sort=False)["wrong"].mean().round(6)
+log_error = np.log(tuned.groupby(["method", "device"])["c_rmse"].mean())
+chosen = {
+    "window_fit": "window_fit",
+    "window_accurate": log_error.groupby("method").mean()[list(WINDOWS)].idxmin(),
+    "window_alert": mistakes.groupby("method").min()[list(WINDOWS)].idxmin(),
+} | {name: name for name in list(candidates)[-5:]}
+plan = {
+    method: (candidates[name], [mistakes[name].idxmin()])
+    for method, name in chosen.items()
+}
+# What is scored is what the library ships, even if a rerun would choose otherwise.
+best_alarm = plan["improved"][1][0]
+plan["improved"] = Settings(), [(_HOLD_S, _ESR_LIMIT, _C_LIMIT)]
+tested = on_family(test, plan, list(CHANGES), runs)
+calm = on_family(test, {"improved": plan["improved"]}, ["healthy"], healthy_runs)
+
+
+# %% tags=["hide-input"]
+def by_device(found: pd.DataFrame, column: str, changes: list[str]) -> pd.DataFrame:
+    rows = found[found["change"].isin(changes)]
+    means = rows.groupby(["device", "method"], sort=False)[column].mean()
+    return means.unstack(sort=False)
+
+
+def gain(errors: pd.DataFrame, method: str, as_ratio: bool = False) -> str:
+    """On the best of the earlier columns, with its standard error over the devices."""
+    earlier = errors.iloc[:, : list(errors).index(method)]
+    differences = earlier[earlier.mean().idxmin()] - errors[method]
+    mean, error = differences.mean(), differences.sem()
+    words = f"{mean:+.1f} ± {error:.1f}"
+    if as_ratio:
+        words = f"{np.exp(mean):.2f} ± {np.exp(mean) * error:.2f}"
+    return words if abs(mean) > 2 * error else f"{words} (tie)"
+
+
+for (name, method, change), rows in tested.groupby(["device", "method", "change"]):
+    where = "unseen", name, method
+    study.note(*where, f"{change}_wrong", "%", rows["wrong"], "simulated")
+    for metric in ["c_rmse", "esr_rmse"] if change == "healthy" else []:
+        study.note(*where, metric, "%", rows[metric], "simulated")
+
+log_c = np.log(by_device(tested, "c_rmse", ["healthy"]))
+wrong, later = by_device(tested, "wrong", SOUND + WORN), list(plan)[1:]
+built = pd.DataFrame(
+    {
+        "C: RMSE (%)": np.exp(log_c.mean()),
+        "times smaller": {each: gain(log_c, each, True) for each in later},
+        "false alarms (%)": by_device(tested, "wrong", SOUND).mean(),
+        "end of life missed (%)": by_device(tested, "wrong", WORN).mean(),
+        "fewer mistakes (points)": {each: gain(wrong, each) for each in later},
+    },
+    index=list(plan),
 )
-show(
-    "Both families: runs with a false alarm, in %",
-    [*families],
-    ["alarms"],
-    METHODS,
-    folded=True,
+study.table(
+    built.rename(index={"improved": "+ the CUSUMs: our monitor"}).rename(study.label),
+    f"From the rival to the monitor, in {runs} runs of each change on each test device"
+    " (simulated). The error is a geometric mean over the devices. Each gain is on the"
+    " best row above it, with its standard error over the devices, and is a tie if it"
+    " is within two of them",
 )
 
+# %% [markdown] tags=["finding"]
+# Even with its alarm tuned, the plain window cries wolf in every healthy run on {glue:text}`plain_wolves` of the ten devices. The robust windows are better, but one must choose:
+# a long window is accurate and slow, and a short one is quick and noisy. The filter's $C$ is {glue:text}`c_gain` times closer than the best window's, and it makes {glue:text}`alarm_gain` fewer mistakes in a hundred runs.
+#
+# Merely being a Kalman filter gains nothing. The accuracy comes from the parabola and the slow pairs, and the alarm from skipping and reopening.
+# Without reopening, learning the noise does harm, because a fault is taken for more noise.
+#
+# Two more rows are ties on average, and stay because each guards against one kind of log. Holding still is for a device that is parked for hours, and the CUSUMs are for a
+# change too small to make any one reading wild. We found no gain from `wander_u`, so you can leave it out of a filter of your own.
+
+# %% tags=["hide-input"]
 pores = DEPARTURES["30% of the ESR in a 1 s pair"]
-log = logged(pores, 0, fault_s=72.0, c_times=0.7)
-watched = monitor(log, cap.Device())
-simple = cap.improved(log, cap.Device(), **tuned["improved"])
+log, new = logged(pores, 0, fault_s=62.0, c_times=0.8), cap.Device()
+simple, watched = cap.improved(log, new), monitor(log, new)
+settings, (alarm,) = plan["window_alert"]
+fitted = _window(log, new, *settings)
 figure, ax = plots.panels(height_in=3.4)
-ax.plot(
-    log.time_s,
-    simple.capacitance_F,
-    lw=0.8,
-    label=study.label("simple_filter"),
-    **ROLES["flawed"],
-)
-found_F = watched.capacitance_F[:, 0]
-reach_F = 1.645 * watched.capacitance_sigma_F[:, 0]
-ax.fill_between(
-    log.time_s,
-    found_F - reach_F,
-    found_F + reach_F,
-    alpha=0.25,
-    lw=0,
-    **ROLES["improved"],
-)
-ax.plot(log.time_s, found_F, label=study.label("improved"), **ROLES["improved"])
-ax.plot(
-    log.time_s,
-    np.where(log.time_s < 72, 380, 266),
-    ":",
-    label="the truth",
-    **ROLES["measured"],
-)
-for sounded_s, role in [
-    (cap.alarm_s(log.time_s, simple, cap.Device()), "flawed"),
-    (alarm_s(log.time_s, watched, cap.Device()), "improved"),
+for method, role, track, sounded_s in [
+    ("simple_filter", "flawed", simple, cap.alarm_s(log.time_s, simple, new)),
+    ("window_alert", "baseline", fitted, alarm_s(log.time_s, fitted, new, *alarm)),
+    ("improved", "improved", watched, alarm_s(log.time_s, watched, new)),
 ]:
+    ax.plot(log.time_s, track.capacitance_F, label=study.label(method), **ROLES[role])
     ax.plot(sounded_s, [480], "v", ms=10, **ROLES[role])
+true_F = np.where(log.time_s < 62, 380, 304)
+ax.plot(log.time_s, true_F, ":", label="the truth", **ROLES["measured"])
 ax.set(xlabel="Time (s)", ylabel="Capacitance (F)", ylim=(150, 500))
-plots.legend(figure)
+plots.legend(figure, 2)
 study.figure(
     figure,
-    "A device with 30% of its ESR in a 1 s pair, which loses 30% of its capacitance at"
-    " 72 s. The triangles are the first alarms. The simple filter takes each reversal"
-    " of the current for a fault.",
-    "Estimated and true capacitance against time, for the simple filter and the"
-    " monitor, with their first alarms.",
+    "A device with 30% of its ESR in a 1 s pair loses 20% of its capacitance at 62 s."
+    " The triangles are the first alarms. The window must wait for its old samples to"
+    " leave. The simple filter of the paper's chapter has no pair, and takes each"
+    " reversal of the current for a fault.",
+    "Estimated and true capacitance against time for three methods, with their first"
+    " alarms.",
     data="simulated",
 )
 
-# %% [markdown] tags=["finding"]
-# The simple filter wins on the paper's device, and on no other. The window of least squares is often the best of all on a single departure, but a pair
-# that it lacks, a smooth load or a spike upsets it. With the paper's quick settings, the old filters are lost on most mixtures. Now for the
-# devices that had no part in the tuning.
+# %% [markdown]
+# ## Where it fails
 
 # %% tags=["hide-input"]
-show(
-    "The unseen family: RMSE of the capacitance, in %", ["unseen"], ["c_rmse"], METHODS
+HEALTH = ["c_rmse", "c_coverage90", "esr_rmse", "esr_coverage90"]
+for (name, metric), values in calm[HEALTH].stack().groupby(level=[0, 2]):
+    study.note("unseen_healthy", name, "improved", metric, "%", values, "simulated")
+health = calm.groupby("device", sort=False)[HEALTH].mean()
+ours = tested.query("method == 'improved'")
+caught = 100 - ours.pivot_table("wrong", "device", "change")[WORN + SEVERE]
+study.table(
+    health.join(caught).rename(columns=study.label),
+    f"The monitor on each test device, in {healthy_runs} healthy runs and {runs} faults"
+    " of each kind (simulated)",
 )
-HEALTH = ["c_rmse", "c_coverage90", "esr_rmse", "esr_coverage90", "alarms"]
-FAULTS = ["c_down_slowest", "esr_up_slowest"]
-for family in ("unseen", "tuning"):
-    show(
-        f"The monitor on the {family} family: {healthy} healthy runs of each device,"
-        f" and the slowest alarm in {draws} faults of each kind; a dash if one was"
-        " missed",
-        [f"{family}_healthy", f"{family}_faults"],
-        HEALTH + FAULTS,
-        ["improved"],
-        folded=family == "tuning",
-    )
+noisy = MIXED._replace(load="sine", load_s=1000, step_s=0.05, noise_A=0.3)
+noisy = noisy._replace(noise_V=1e-4, quantum_V=0)
+fooled = tried(noisy, {"improved": plan["improved"]}, ["healthy"], runs)
 
 # %% [markdown] tags=["finding"]
-# Tuned for such devices, the paper's filters do far better than before, and often match the window. The monitor is still ahead on all nine, and
-# never cries wolf. Its intervals for $C$ hold at least {glue:text}`least_coverage:.0f`% of the time, and are mostly wider than they need be. It falls short in three places.
-#
-# - **Fast cycles.** A current that reverses every 1.5 s never shows the slope from 5 to 10 s, and there $C$ is {glue:text}`test_worst:.1f`% out. Ask for the
-#   delays that your load shows.
-# - **Slow logs.** At 1 Hz the charge missed between two samples looks as large as the ESR itself. $C$ is fine, but a tripled ESR can take over
-#   30 s to prove, and on the first family's 1 Hz device it can be missed altogether.
+# - **Slow logs.** At 1 Hz, the missed charge can add $\Delta t/C$ to the ESR, which here is at least {glue:text}`slow_share:.0f`% of the ESR itself. The alarm
+#   must allow for that, so it never hears a doubled ESR, and can miss a tripled one. No limit cures this. Keep $\Delta t$ well under half of ESR × $C$; on a slower log, the command says that it cannot judge the ESR.
+# - **Fast cycles.** A current that reverses every 1.5 s never shows the slope from 5 to 10 s. There $C$ is {glue:text}`test_worst:.1f`% out, and its interval holds {glue:text}`least_coverage:.0f`% of the time.
+#   The ESR can also read low after a fault, which is why its limit is as low as ×{glue:text}`esr_limit`.
 # - **A late current.** The ESR's interval is too narrow on the 48 V module, and fails where the current is two samples late. The model has a state
 #   for only one. On your own files, a longer lag is found and removed first.
-#
-# ### What the robustness costs
-#
-# Back on the paper's own device and scenarios, the simple filter is at home.
-
-# %% tags=["hide-input"]
-log, truth = paper_scenarios(draws, 2, paper_step_s)
-for method, track in {
-    "ukf": cap.ukf(log, cap.Device(), **tuned["ukf"]),
-    "simple_filter": cap.improved(log, cap.Device(), **tuned["improved"]),
-    "improved": monitor(log, cap.Device()),
-}.items():
-    errors = cap.errors(log.time_s, truth, track).reshape(2, 3, 2, draws).mean(axis=1)
-    for (row, short), (column, kind) in product(
-        enumerate(["esr", "c"]), enumerate(["ageing", "fault"])
-    ):
-        study.note(
-            "paper",
-            kind,
-            method,
-            f"{short}_rmse",
-            "%",
-            errors[row, column],
-            "simulated",
-        )
-study.compare(
-    "The mean over the paper's three scenarios (simulated)",
-    columns=["metric", "subject"],
-    digits=2,
-    experiment="paper",
-    metric=["c_rmse", "esr_rmse"],
-)
-
-# %% [markdown] tags=["finding"]
-# After the paper's faults the monitor is still ahead of the UKF. On its ageing the monitor loses to both. That ageing packs a whole life into
-# 100 s, and the monitor expects a life to take years. The simple filter's lead there is no merit: its priors on the rates of ageing are nearly the true slopes.
+# - **A noisy current under a smooth load.** The filter believes the current, and a sine has no steps to correct it. We gave the tuning device with all its flaws a sine, {glue:text}`noisy_A` A of noise in the current and
+#   a very clean voltage. Its $C$ came out {glue:text}`noisy_c:.0f`% wrong, and the interval held {glue:text}`noisy_coverage:.0f`% of the time.
+# - **Very fast ageing.** The paper packs a life into 100 s, and the monitor expects it to take far longer. It lags there, as [the paper's chapter](supercap_rls_ukf.ipynb) shows.
 #
 # ## On the measured cells
 #
@@ -1275,11 +1167,8 @@ def on_discharge(
     watched = monitor(
         log, device, 0.6 * full_V, (since_s[first], since_s[last]), extended=True
     )
-    return (
-        watched,
-        min(max(int(np.searchsorted(since_s, 1)), on + 5), int(last)),
-        int(last),
-    )
+    early = max(int(np.searchsorted(since_s, 1)), on + 5)
+    return watched, min(early, int(last)), int(last)
 
 
 # %% tags=["hide-input"]
@@ -1293,26 +1182,8 @@ for name, log in discharges.items():
     for method, (esr_ohm, capacitance_F) in readings.items():
         study.note("measured", name, method, "capacitance", "F", capacitance_F)
         study.note("measured", name, method, "esr", "mΩ", 1000 * esr_ohm)
-    study.note(
-        "measured",
-        name,
-        "improved",
-        "alarms",
-        "%",
-        100.0 * np.isfinite(alarm_s(log.time_s, watched, maxwell)),
-    )
-    if not quick:
-        sounded_s = cap.alarm_s(
-            log.time_s, cap.improved(log, maxwell, **tuned["improved"]), maxwell
-        )
-        study.note(
-            "measured",
-            name,
-            "simple_filter",
-            "alarms",
-            "%",
-            100.0 * np.isfinite(sounded_s),
-        )
+    sounded = np.isfinite(alarm_s(log.time_s, watched, maxwell))
+    study.note("measured", name, "improved", "alarms", "%", 100.0 * sounded)
 study.compare(
     "The nine discharges",
     rows="subject",
@@ -1323,7 +1194,7 @@ study.compare(
 
 # %% [markdown] tags=["finding"]
 # The monitor is within {glue:text}`measured_c:.1f`% of the bench's capacitance and {glue:text}`measured_esr:.0f`% of its ESR, and sounds on
-# {glue:text}`measured_alarms:.0f` of the nine. Nine discharges of three
+# {glue:text}`measured_alarms:.0f` of the nine. The paper's UKF, in its own chapter, comes closer to the bench's capacitance on these plain discharges. Nine discharges of three
 # healthy cells are thin evidence. No simulation here has a temperature, either: cold can raise a healthy device's ESR, and the monitor would call that wear.
 #
 # ## On your data
@@ -1353,9 +1224,8 @@ _SLOWEST_S = 150  # ESR times capacitance; a battery's is hundreds of seconds
 
 
 def _loaded(log: cap.Log) -> NDArray[np.bool_]:
-    return np.abs(ndimage.median_filter(log.current_A, 3)) > _BUSY * usual_load_A(
-        log.current_A
-    )
+    calm_A = ndimage.median_filter(log.current_A, 3)
+    return np.abs(calm_A) > _BUSY * usual_load_A(log.current_A)
 
 
 def _gap_s(log: cap.Log) -> float:
@@ -1402,6 +1272,7 @@ def _span_s(log: cap.Log, device: cap.Device) -> tuple[float, float]:
     return 5 * times, 10 * times
 
 
+# %% tags=["method", "hide-input"]
 def _in_step(draft: Draft, name: str, log: cap.Log) -> cap.Log:
     """The log with its sensors in step, if sharp changes of current show them not to
     be.
@@ -1416,12 +1287,8 @@ def _in_step(draft: Draft, name: str, log: cap.Log) -> cap.Log:
     moves_V = np.abs(np.diff(volts[edges[:, None] + np.arange(-10, 12)]))
     lags, stale = moves_V.argmax(axis=1) - 10, np.mean(moves_V == 0)
     lag, fresh = int(np.median(lags)), np.r_[True, np.diff(volts) != 0]
-    if (
-        lag >= 0
-        and stale > 0.45
-        and np.mean(lags > 0) > 0.3
-        and fresh.sum() > _FEWEST_SAMPLES
-    ):
+    lagging = lag >= 0 and np.mean(lags > 0) > 0.3
+    if lagging and stale > 0.45 and fresh.sum() > _FEWEST_SAMPLES:
         draft.warn(
             f"{name}: the voltage is refreshed less often than it is logged, so its"
             " repeats were left out."
@@ -1436,6 +1303,7 @@ def _in_step(draft: Draft, name: str, log: cap.Log) -> cap.Log:
     return log
 
 
+# %% tags=["method", "hide-input"]
 def _prepared(
     draft: Draft, name: str, samples: pd.DataFrame
 ) -> tuple[cap.Log, float, bool]:
@@ -1464,11 +1332,8 @@ def _prepared(
     usual_s = np.median(np.diff(np.unique(log.time_s)))
     shortest_s = steps_s[samples["gap"].to_numpy() & (steps_s > 0)].min(initial=np.inf)
     gap_s = min(_gap_s(log), max(0.99 * shortest_s, 1.5 * usual_s))
-    return (
-        log,
-        float(gap_s),
-        bool(steady and cap.middle_of(log, voltage_V[0]).sum() > 10),
-    )
+    single = steady and cap.middle_of(log, voltage_V[0]).sum() > 10
+    return log, float(gap_s), bool(single)
 
 
 def _is_sweep(log: cap.Log) -> bool:
@@ -1514,63 +1379,228 @@ def _settled(values: Array, sigmas: Array, load_s: Array, enough: float) -> int:
     return int(np.argmax(doubt <= max(enough, 1.2 * doubt[early].min())))
 
 
+# %% tags=["method", "hide-input"]
 def _judged(
     sounded_s: float, shares: dict[str, float], unsure: list[str], unrated: list[str]
 ) -> tuple[str, str]:
-    """The outcome, and a sentence.
-
-    `shares` are the last C and ESR over the new ones.
-    """
+    """The outcome, and a sentence. `shares` are the last C and ESR over the new."""
     if np.isfinite(sounded_s):
-        recovered = shares["C"] > 0.9 and shares["ESR"] < 1.5
-        return (
-            "alarm",
-            (
-                f"The ALARM sounds at {sounded_s:.1f}"
-                f" s{', though the values recover later' if recovered else ''}."
-            ),
-        )
-    worn = {
-        "C": _c_is_worn(shares["C"], 0, 1),
-        "ESR": _esr_is_worn(shares["ESR"], np.inf, 1),
-    }
+        recovered = shares["C"] > _C_HALFWAY and shares["ESR"] < _ESR_HALFWAY
+        later = ", though the values recover later" if recovered else ""
+        return "alarm", f"The ALARM sounds at {sounded_s:.1f} s{later}."
+    worn = {"C": shares["C"] <= _C_LIMIT, "ESR": shares["ESR"] >= _ESR_LIMIT}
     if past := [each for each in worn if worn[each] and each not in unsure]:
-        return (
-            "unconfirmed",
-            (
-                f"The {' and the '.join(past)} ended past the limit, but the log has"
-                " too little evidence for the alarm."
-            ),
+        return "unconfirmed", (
+            f"The {' and the '.join(past)} ended past the limit, but the log has too"
+            " little evidence for the alarm."
         )
     doubt = f" This log cannot judge the {' or the '.join(unsure)}." if unsure else ""
     if unrated:
-        return (
-            "not judged without rated values",
-            (
-                "No change in the log raises the alarm, but its wear cannot be judged"
-                f" without rated values: set {' and '.join(unrated)}.{doubt}"
-            ),
+        return "not judged without rated values", (
+            "No change in the log raises the alarm, but its wear cannot be judged"
+            f" without rated values: set {' and '.join(unrated)}.{doubt}"
         )
     known = " and ".join(
         f"{each} is {share:.0%}" for each, share in shares.items() if each not in unsure
     )
     # A datasheet's ESR is a maximum, and its capacitance may be 30% under the truth.
     if shares["C"] > 2 or shares["ESR"] < 0.25 and "ESR" not in unsure:
-        return (
-            "not judged",
-            (
-                f"{known} of the rating, which is too good to be true: are the ratings"
-                " this device's?"
-            ),
+        return "not judged", (
+            f"{known} of the rating, which is too good to be true: are the ratings this"
+            " device's?"
         )
-    return (
-        "judged in part" if unsure else "healthy",
-        (
-            f"{known} of the rating, and there is no alarm.{doubt}"
-            if known
-            else doubt.strip()
-        ),
+    said = f"{known} of the rating, and there is no alarm." if known else ""
+    return "judged in part" if unsure else "healthy", (said + doubt).strip()
+
+
+def _summed_up(found: dict[str, dict[str, Any]]) -> str:
+    if len(found) < 3:
+        return " ".join(each["sentence"] for each in found.values())
+    tally = []
+    for outcome in sorted({each["outcome"] for each in found.values()}):
+        names = [name for name, each in found.items() if each["outcome"] == outcome]
+        named = len(names) < 4 or outcome == "alarm"
+        tally.append(f"{outcome}: {', '.join(names) if named else len(names)}")
+    return f"Of {len(found)} logs, {'; '.join(tally)}."
+
+
+def _bands(value: Any, sigma: Any) -> Array:
+    """The value, and the ends of its 90% interval. None of them can be negative."""
+    return np.maximum([value, value - 1.645 * sigma, value + 1.645 * sigma], 0)
+
+
+# %% tags=["method", "hide-input"]
+def _described(
+    owner: "SupercapMonitor", name: str, log: cap.Log, gap_s: float
+) -> cap.Device:
+    """Where the filter starts: from the log, since a worn device is far from its
+    rating.
+    """
+    esr_ohm, per_F, _ = _rough_fit(log, gap_s)
+    if per_F <= 0:
+        raise battnb.InputError(
+            f"the start of {name} does not fit a capacitor; check the current's"
+            " sign: charging must be positive"
+        )
+    top_V, load_A = np.abs(log.voltage_V).max(), usual_load_A(log.current_A)
+    if np.isnan(esr_ohm) and not owner.rated_esr_ohm:
+        raise battnb.InputError(
+            f"the current of {name} never changes, so the log cannot show its"
+            " ESR; set rated_esr_ohm"
+        )
+    # A slow log can hide the ESR. In most devices, RC is not far below a second.
+    esr_ohm = max(
+        owner.rated_esr_ohm or 0 if np.isnan(esr_ohm) else esr_ohm, 0.1 * per_F
     )
+    # How many times under and over each may be. A failed device may have a hundred
+    # times its rated ESR, and must sound the alarm.
+    for setting, found, of, below, above in [
+        ("rated_F", 1 / per_F, f"the capacitance of {name}", 5, 100),
+        ("rated_esr_ohm", esr_ohm, f"the ESR of {name}", 300, 30),
+        ("rated_esr_ohm", top_V / load_A, "the most that it can be", np.inf, 1),
+        ("reference_V", top_V, f"the highest voltage of {name}", 100, 3),
+        ("noise_V", top_V / 20, "the most that it can be", np.inf, 1),
+    ]:
+        if given := getattr(owner, setting):
+            in_scale(setting, given, found, of, below=below, above=above)
+    noise_V = owner.noise_V or max(_wobble(log.voltage_V[_loaded(log), 0]), 1e-4)
+    return cap.Device(1 / per_F, esr_ohm, noise_V, gap_s)
+
+
+# %% tags=["method", "hide-input"]
+_MOST_SHOWN = 5000  # times, in an answer's table
+
+
+class _Examined(NamedTuple):
+    name: str
+    log: cap.Log
+    device: cap.Device  # the first guess
+    single: bool  # whether it is one steady discharge
+    watched: Watched
+
+
+def _read_off(
+    draft: Draft, case: _Examined, key: str, rated: float | None, read: int
+) -> dict[str, Any]:
+    """One quantity, as of the sample `read`. Each is watched alone."""
+    (name, log, device, single, watched), its = case, _QUANTITIES[key]
+    values, sigmas = (getattr(watched, each)[:, 0] for each in (its.field, its.sigma))
+    enough = its.sure * getattr(device, its.field)
+    start = read if single else _settled(values, sigmas, watched.load_s, enough)
+    new, value, doubt = rated or values[start], values[read], sigmas[read]
+    if unsure := value <= 0 or doubt > _UNSURE * its.sure * new:
+        draft.warn(
+            f"{name}: this log says little about {its.short}. That takes several"
+            " sharp steps in current, with some samples in each second."
+        )
+    sounded_s = np.inf
+    if comparable := rated or sigmas[start] < _USELESS * its.sure * new:
+        load_s = watched.load_s.clip(min=0 if rated else watched.load_s[start])
+        alone = replace(cap.Device(0, np.inf), **{its.field: new})
+        sounded_s = alarm_s(log.time_s, replace(watched, load_s=load_s), alone)[0]
+    # A single discharge is summed up at `read`, so its track ends there.
+    end = read if single else len(values) - 1
+    kept = np.unique(np.linspace(0, end, _MOST_SHOWN).astype(int))
+    bands = _bands(its.scale * values[kept], its.scale * sigmas[kept])
+    draft.add(name, key, its.unit, log.time_s[kept], bands)
+    shown = np.format_float_positional(its.scale * value, 3, False, False, "-")
+    return {
+        "value": its.scale * value,
+        "new": its.scale * new,
+        "words": f"{shown} {its.unit} ± {1.645 * doubt / abs(value):.0%}",
+        "unsure": unsure or not comparable,
+        "alarm_s": sounded_s,
+    }
+
+
+# %% tags=["method", "hide-input"]
+def _verdict(
+    draft: Draft, case: _Examined, found: dict, unrated: list[str], ends_s: float
+) -> tuple[str, float, str]:
+    """The outcome, the time of the alarm, and the sentence."""
+    name, log, device, single, watched = case
+    if _is_sweep(log):
+        sentence = (
+            f"{name} is a voltage sweep, which does not suit this method. Do not trust"
+            " its values."
+        )
+        draft.warn(sentence)
+        return "not judged", np.inf, sentence
+    esr, c = found["esr"], found["capacitance"]
+    sounded_s = min(esr["alarm_s"], c["alarm_s"])
+    shorted = watched.capacitance_F > _SHORTED * device.capacitance_F
+    if np.isfinite(short_s := _held_s(log.time_s, shorted, watched.load_s, _HOLD_S)[0]):
+        sounded_s = min(sounded_s, short_s)
+        sentence = (
+            f"The ALARM sounds for {name} at {sounded_s:.1f} s. Its voltage stopped"
+            " following the current, as after a short circuit or with a failed sensor."
+        )
+        return "alarm", sounded_s, sentence
+    shares = {"ESR": esr["value"] / esr["new"], "C": c["value"] / c["new"]}
+    unsure = [each.short for key, each in _QUANTITIES.items() if found[key]["unsure"]]
+    outcome, verdict = _judged(sounded_s, shares, unsure, unrated)
+    sentence = (
+        f"{name} has C = {c['words']} at {watched.voltage_V:.3g} V, and an ESR of"
+        f" {esr['words']}. {verdict}"
+    )
+    if not single and ends_s < 0.9 * log.time_s[-1]:
+        sentence = f"As of {ends_s:,.0f} s, when its load ends, {sentence}"
+    if esr["new"] / 1000 * c["new"] > _SLOWEST_S:
+        doubt = (
+            f"{name} is so slow that it looks like a battery, on which the monitor was"
+            " never tested."
+        )
+        draft.warn(doubt)
+        sentence += f" But {doubt}"
+    return outcome, sounded_s, sentence
+
+
+# %% tags=["method", "hide-input"]
+def _examined(
+    owner: "SupercapMonitor",
+    draft: Draft,
+    name: str,
+    samples: pd.DataFrame,
+    progress: Callable[[int], Any],
+) -> dict[str, Any]:
+    if len(samples) < _FEWEST_SAMPLES:
+        raise battnb.InputError(
+            f"at least {_FEWEST_SAMPLES} samples of time, voltage and current are"
+            f" needed, and {name} has {len(samples)}"
+        )
+    if len(samples) > owner.most_samples:
+        raise battnb.InputError(
+            f"{name} has {len(samples):,} samples; cut it, or raise most_samples from"
+            f" {owner.most_samples:,}"
+        )
+    log, gap_s, single = _prepared(draft, name, samples)
+    device = _described(owner, name, log, gap_s)
+    span_s, loaded = _span_s(log, device), _loaded(log)
+    if single := single and not owner.reference_V:
+        watched, *read_at = on_discharge(log, device, log.voltage_V[0, 0])
+    else:
+        watched = monitor(log, device, owner.reference_V, span_s, progress=progress)
+        read_at = [int(max(watched.load_s.argmax(), np.flatnonzero(loaded)[-1]))] * 2
+    case = _Examined(name, log, device, single, watched)
+    found = {
+        key: _read_off(draft, case, key, getattr(owner, its.rated), read)
+        for (key, its), read in zip(_QUANTITIES.items(), read_at, strict=True)
+    }
+    unrated = [key for key in ("rated_F", "rated_esr_ohm") if not getattr(owner, key)]
+    ends_s = log.time_s[read_at[1]]
+    outcome, sounded_s, sentence = _verdict(draft, case, found, unrated, ends_s)
+    if np.isfinite(sounded_s):
+        draft.add(name, "alarm_time", "s", sounded_s, [sounded_s, np.nan, np.nan])
+        low = found["capacitance"]["value"] <= _C_LIMIT * (owner.rated_F or 0)
+        if low and not (single or owner.reference_V):
+            draft.warn(
+                f"{name}: C is stated at {watched.voltage_V:.3g} V. If that is under"
+                " half of the rated voltage, a healthy device shows less than its"
+                " rating: set reference_V."
+            )
+    shown = {"log": log, "device": device, "single": single, "loaded": loaded}
+    said = {"outcome": outcome, "sentence": sentence, "alarm_s": sounded_s}
+    return found | shown | said | {"span_s": span_s}
 
 
 # %% tags=["method", "hide-input"]
@@ -1590,6 +1620,7 @@ class Status(NamedTuple):
         return self.alarm_time is not None
 
 
+_Sample = tuple[float, float, float]  # time, voltage and current
 _WARM_UP_S, _WARM_UP_BLOCKS = 10.0, 1200  # the load needed, and the most that is kept
 _HEAVIER = 5  # times the load that set the units, at which they are set afresh
 
@@ -1597,15 +1628,12 @@ _HEAVIER = 5  # times the load that set the units, at which they are set afresh
 class _Blocks:
     """`in_blocks`, a sample at a time."""
 
-    def __init__(self, sample: tuple[float, float, float]) -> None:
+    def __init__(self, sample: _Sample) -> None:
         self.before = self.last = sample
         self.start_s, self.tick, self.count, self.sums = sample[0], -1, 0, [0.0] * 3
 
-    def add(self, sample: tuple[float, float, float]) -> list[float] | None:
-        """Time, voltage and current in.
-
-        A block's means and its count out, if it has ended.
-        """
+    def add(self, sample: _Sample) -> list[float] | None:
+        """A block's means and its count, if it has ended."""
         tick = math.floor((sample[0] - self.start_s) / _BLOCK_S + 1e-6)
         alone = tick != self.tick and not self.count
         for k, three in enumerate(zip(self.before, self.last, sample, strict=True)):
@@ -1618,25 +1646,75 @@ class _Blocks:
         return block
 
 
+# %% tags=["method", "hide-input"]
+class _Alarm:
+    """`alarm_s`, a block at a time."""
+
+    def __init__(self, owner: "SupercapMonitor") -> None:
+        self.new = {key: getattr(owner, its.rated) for key, its in _QUANTITIES.items()}
+        self.worn_s = [0.0] * 3  # of load: for the ESR, for C, and for a short
+        self.load_s = 0.0
+        self.time_s: float | None = None
+
+    def add(self, time_s: float, found: list[float], first_F: float) -> None:
+        esr, c, esr_sigma, c_sigma, least, load_s = found
+        self.load_s += load_s
+        worn = [
+            _esr_is_worn(esr, least, self._when_new("esr", esr, esr_sigma)),
+            _c_is_worn(c, c_sigma, self._when_new("capacitance", c, c_sigma)),
+            c > _SHORTED * first_F,
+        ]
+        self.worn_s = [
+            so_far + load_s if each else 0.0
+            for so_far, each in zip(self.worn_s, worn, strict=True)
+        ]
+        if self.time_s is None and max(self.worn_s) >= _HOLD_S:
+            self.time_s = time_s
+
+    def _when_new(self, key: str, value: float, sigma: float) -> float:
+        """The rating, or the first estimate that was sure enough; NaN until then."""
+        enough = _QUANTITIES[key].sure * (_USELESS if self.load_s > _SETTLING_S else 1)
+        if not self.new[key] and sigma < enough * value:
+            self.new[key] = value
+        return self.new[key] or np.nan
+
+
+def _started(owner: "SupercapMonitor", rows: Array) -> _Watcher | None:
+    """A filter for these blocks, if they hold enough load to set its units."""
+    log = cap.Log(rows[:, 0], rows[:, 2], rows[:, [1]])
+    # A parked device shows only the noise and the offset of its sensors.
+    parked_V = max(10 * _wobble(rows[:, 1]), 0.002 * rows[:, 1].max())
+    swing_V = np.ptp(ndimage.median_filter(rows[:, 1], 3))
+    if not log.current_A.any() or swing_V < parked_V:
+        return None
+    gap_s, loaded = _gap_s(log), _loaded(log)
+    step_s, _, gap = log.steps(cap.Device(gap_s=gap_s))
+    if step_s[loaded & ~gap].sum() < _WARM_UP_S or loaded.sum() < 10:
+        return None
+    esr_ohm, _, explained = _rough_fit(log, gap_s)
+    if explained < 0.8 or np.isnan(esr_ohm) and not owner.rated_esr_ohm:
+        return None
+    device = _described(owner, "the device", log, gap_s)
+    sample_s = loaded * step_s / rows[:, 3]
+    watcher = _Watcher(log, sample_s, device, owner.reference_V, _span_s(log, device))
+    watcher.start(rows[0, 1], rows[0, 2])
+    return watcher
+
+
+# %% tags=["method", "hide-input"]
 class _Live:
     """Waits for enough load to set the filter's units, and then goes block by block."""
 
-    def __init__(
-        self, owner: "SupercapMonitor", sample: tuple[float, float, float]
-    ) -> None:
-        self.owner, self.blocks = owner, _Blocks(sample)
+    def __init__(self, owner: "SupercapMonitor", sample: _Sample) -> None:
+        self.owner, self.blocks, self.alarm = owner, _Blocks(sample), _Alarm(owner)
         self.recent: deque[list[float]] = deque(maxlen=_WARM_UP_BLOCKS)
         self.watcher: _Watcher | None = None
         unknown = Estimate(np.nan, np.nan, np.nan)
         self.status = Status(unknown, unknown, alarm_time=None)
-        self.new = {
-            each.field: getattr(owner, each.rated) for each in _QUANTITIES.values()
-        }
-        self.worn_s = [0.0] * 3  # of load: for the ESR, for C, and for a short
-        self.tried_s, self.load_s, self.refusal = sample[0], 0.0, ""
+        self.tried_s, self.refusal = sample[0], ""
         self.weight = self.sum_V = 0.0  # for the mean voltage under load
 
-    def add(self, sample: tuple[float, float, float]) -> None:
+    def add(self, sample: _Sample) -> None:
         if self.refusal:  # or most samples would pass, with no alarm
             raise battnb.InputError(self.refusal)
         if not (block := self.blocks.add(sample)):
@@ -1651,34 +1729,14 @@ class _Live:
                 self._advance(self.watcher, np.array(three))
         elif block[0] >= self.tried_s + 1 and len(self.recent) > 20:
             self.tried_s = block[0]
+            rows = np.array(self.recent)
             try:
-                self._try_to_start(np.array(self.recent))
+                self.watcher = _started(self.owner, rows)
             except battnb.InputError as error:
                 self.refusal = f"{error}. Then call reset()"
                 raise
-
-    def _try_to_start(self, rows: Array) -> None:
-        log = cap.Log(rows[:, 0], rows[:, 2], rows[:, [1]])
-        # A parked device shows only the noise and the offset of its sensors.
-        swing_V = np.ptp(ndimage.median_filter(rows[:, 1], 3))
-        if not log.current_A.any() or swing_V < max(
-            10 * _wobble(rows[:, 1]), 0.002 * rows[:, 1].max()
-        ):
-            return
-        gap_s, loaded = _gap_s(log), _loaded(log)
-        step_s, _, gap = log.steps(cap.Device(gap_s=gap_s))
-        if step_s[loaded & ~gap].sum() < _WARM_UP_S or loaded.sum() < 10:
-            return
-        esr_ohm, _, explained = _rough_fit(log, gap_s)
-        if explained < 0.8 or np.isnan(esr_ohm) and not self.owner.rated_esr_ohm:
-            return
-        device = self.owner._described("the device", log, gap_s)
-        sample_s = loaded * step_s / rows[:, 3]
-        self.watcher = _Watcher(
-            log, sample_s, device, self.owner.reference_V, _span_s(log, device)
-        )
-        self.watcher.start(rows[0, 1], rows[0, 2])
-        self._advance(self.watcher, np.vstack([rows[:1], rows]))
+            if self.watcher:
+                self._advance(self.watcher, np.vstack([rows[:1], rows]))
 
     def _advance(self, watcher: _Watcher, rows: Array) -> None:
         """Through all but the first and the last of these blocks."""
@@ -1694,47 +1752,18 @@ class _Live:
             away_V = self.sum_V / self.weight - watcher.voltage_V
             away = away_V / watcher.unit_V / watcher.full
             watcher.bench[1, E1], watcher.bench[1, E2] = away, away**2
-        found = watcher.advance(step_s, current_A, voltage_V[1:-1])
-        alarm_time = self.status.alarm_time
-        for now_s, (esr, c, esr_sigma, c_sigma, least, load_s) in zip(
-            time_s[1:-1].tolist(), found.T.tolist(), strict=True
-        ):
-            self.load_s += load_s
-            new_ohm = self._when_new(_QUANTITIES["esr"], esr, esr_sigma)
-            new_F = self._when_new(_QUANTITIES["capacitance"], c, c_sigma)
-            worn = [_esr_is_worn(esr, least, new_ohm), _c_is_worn(c, c_sigma, new_F)]
-            worn.append(c > _SHORTED * watcher.device.capacitance_F)
-            self.worn_s = [
-                so_far + load_s if each else 0.0
-                for so_far, each in zip(self.worn_s, worn, strict=True)
-            ]
-            if alarm_time is None and max(self.worn_s) >= _HOLD_S:
-                alarm_time = now_s
+        found = watcher.advance(step_s, current_A, voltage_V[1:-1]).T.tolist()
+        for now_s, each in zip(time_s[1:-1].tolist(), found, strict=True):
+            self.alarm.add(now_s, each, watcher.device.capacitance_F)
+        esr, c, esr_sigma, c_sigma = found[-1][:4]
         self.status = Status(
             Estimate(*_bands(c, c_sigma).tolist()),
             Estimate(*_bands(1000 * esr, 1000 * esr_sigma).tolist()),
-            alarm_time,
+            self.alarm.time_s,
         )
-
-    def _when_new(self, quantity: _Quantity, value: float, sigma: float) -> float:
-        """The rating, or else the first estimate that was sure enough; NaN until
-        then.
-        """
-        enough = quantity.sure * (_USELESS if self.load_s > _SETTLING_S else 1)
-        if not self.new[quantity.field] and sigma < enough * value:
-            self.new[quantity.field] = value
-        return self.new[quantity.field] or np.nan
-
-
-def _bands(value: Any, sigma: Any) -> Array:
-    """The value, and the ends of its 90% interval. None of them can be negative."""
-    return np.maximum([value, value - 1.645 * sigma, value + 1.645 * sigma], 0)
 
 
 # %% tags=["method", "hide-input"]
-_MOST_SHOWN = 5000  # times, in an answer's table
-
-
 class SupercapMonitor:
     """Is a supercapacitor failing? The alarm is for 20% less C, or twice the ESR.
 
@@ -1782,22 +1811,12 @@ class SupercapMonitor:
         """
         draft = Draft(data)
         draft.need_logs("the monitor")
-        logs = dict(
-            list(draft.tables.samples.groupby("cell", observed=True, sort=False))
-        )
+        by_cell = draft.tables.samples.groupby("cell", observed=True, sort=False)
+        logs = dict(list(by_cell))
         found = draft.each(
-            logs, lambda name: self._examined(draft, name, logs[name], progress)
+            logs, lambda name: _examined(self, draft, name, logs[name], progress)
         )
-        if len(found) < 3:
-            return draft.answer(
-                " ".join(each["sentence"] for each in found.values()), logs=found
-            )
-        tally = []
-        for outcome in sorted({each["outcome"] for each in found.values()}):
-            names = [name for name, each in found.items() if each["outcome"] == outcome]
-            named = len(names) < 4 or outcome == "alarm"
-            tally.append(f"{outcome}: {', '.join(names) if named else len(names)}")
-        return draft.answer(f"Of {len(found)} logs, {'; '.join(tally)}.", logs=found)
+        return draft.answer(_summed_up(found), logs=found)
 
     def step(self, time_s: float, voltage_V: float, current_A: float) -> Status:
         """Take one sample, and give the `capacitance` (F), `esr` (mΩ) and `alarm`.
@@ -1821,192 +1840,6 @@ class SupercapMonitor:
     def reset(self) -> None:
         """Forget the samples that `step` has taken, and silence its alarm."""
         self._live = None
-
-    def _described(self, name: str, log: cap.Log, gap_s: float) -> cap.Device:
-        """Where the filter starts: from the log, since a worn device is far from its
-        rating.
-        """
-        esr_ohm, per_F, _ = _rough_fit(log, gap_s)
-        if per_F <= 0:
-            raise battnb.InputError(
-                f"the start of {name} does not fit a capacitor; check the current's"
-                " sign: charging must be positive"
-            )
-        top_V, load_A = np.abs(log.voltage_V).max(), usual_load_A(log.current_A)
-        if np.isnan(esr_ohm) and not self.rated_esr_ohm:
-            raise battnb.InputError(
-                f"the current of {name} never changes, so the log cannot show its"
-                " ESR; set rated_esr_ohm"
-            )
-        # A slow log can hide the ESR. In most devices, RC is not far below a second.
-        esr_ohm = max(
-            self.rated_esr_ohm or 0 if np.isnan(esr_ohm) else esr_ohm, 0.1 * per_F
-        )
-        # How many times under and over each may be. A failed device may have a hundred
-        # times its rated ESR, and must sound the alarm.
-        for setting, found, of, below, above in [
-            ("rated_F", 1 / per_F, f"the capacitance of {name}", 5, 100),
-            ("rated_esr_ohm", esr_ohm, f"the ESR of {name}", 300, 30),
-            ("rated_esr_ohm", top_V / load_A, "the most that it can be", np.inf, 1),
-            ("reference_V", top_V, f"the highest voltage of {name}", 100, 3),
-            ("noise_V", top_V / 20, "the most that it can be", np.inf, 1),
-        ]:
-            if given := getattr(self, setting):
-                in_scale(setting, given, found, of, below=below, above=above)
-        noise_V = self.noise_V or max(_wobble(log.voltage_V[_loaded(log), 0]), 1e-4)
-        return cap.Device(1 / per_F, esr_ohm, noise_V, gap_s)
-
-    def _examined(
-        self,
-        draft: Draft,
-        name: str,
-        samples: pd.DataFrame,
-        progress: Callable[[int], Any],
-    ) -> dict[str, Any]:
-        if len(samples) < _FEWEST_SAMPLES:
-            raise battnb.InputError(
-                f"at least {_FEWEST_SAMPLES} samples of time, voltage and current are"
-                f" needed, and {name} has {len(samples)}"
-            )
-        if len(samples) > self.most_samples:
-            raise battnb.InputError(
-                f"{name} has {len(samples):,} samples; cut it, or raise most_samples"
-                f" from {self.most_samples:,}"
-            )
-        log, gap_s, single = _prepared(draft, name, samples)
-        device = self._described(name, log, gap_s)
-        single = single and not self.reference_V
-        span_s, loaded = _span_s(log, device), _loaded(log)
-        if single:
-            watched, *read_at = on_discharge(log, device, log.voltage_V[0, 0])
-        else:
-            watched = monitor(log, device, self.reference_V, span_s, progress=progress)
-            read_at = [
-                int(max(watched.load_s.argmax(), np.flatnonzero(loaded)[-1]))
-            ] * 2
-        found = {
-            key: self._read_off(draft, name, key, log, device, watched, read, single)
-            for key, read in zip(_QUANTITIES, read_at, strict=True)
-        }
-        esr, c = found["esr"], found["capacitance"]
-        shares = {"ESR": esr["value"] / esr["new"], "C": c["value"] / c["new"]}
-        unsure = [
-            each.short for key, each in _QUANTITIES.items() if found[key]["unsure"]
-        ]
-        unrated = [
-            each for each in ("rated_F", "rated_esr_ohm") if not getattr(self, each)
-        ]
-        sounded_s = min(esr["alarm_s"], c["alarm_s"])
-        outcome, verdict = _judged(sounded_s, shares, unsure, unrated)
-        shorted = watched.capacitance_F > _SHORTED * device.capacitance_F
-        short_s = _held_s(log.time_s, shorted, watched.load_s[:, None], _HOLD_S)[0]
-        ends_s, as_of = log.time_s[read_at[1]], ""
-        if not single and ends_s < 0.9 * log.time_s[-1]:
-            as_of = f"As of {ends_s:,.0f} s, when its load ends, "
-        sentence = (
-            f"{as_of}{name} has C = {c['words']} at {watched.voltage_V:.3g} V, and an"
-            f" ESR of {esr['words']}. {verdict}"
-        )
-        if _is_sweep(log):
-            outcome, sounded_s = "not judged", np.inf
-            sentence = (
-                f"{name} is a voltage sweep, which does not suit this method. Do not"
-                " trust its values."
-            )
-            draft.warn(sentence)
-        elif np.isfinite(short_s):
-            outcome, sounded_s = "alarm", min(sounded_s, short_s)
-            sentence = (
-                f"The ALARM sounds for {name} at {sounded_s:.1f} s. Its voltage stopped"
-                " following the current, as after a short circuit or with a failed"
-                " sensor."
-            )
-        elif esr["new"] / 1000 * c["new"] > _SLOWEST_S:
-            doubt = (
-                f"{name} is so slow that it looks like a battery, on which the monitor"
-                " was never tested."
-            )
-            draft.warn(doubt)
-            sentence += f" But {doubt}"
-        if np.isfinite(sounded_s):
-            draft.add(name, "alarm_time", "s", sounded_s, [sounded_s, np.nan, np.nan])
-            if (
-                self.rated_F
-                and not (single or self.reference_V)
-                and _c_is_worn(shares["C"], 0, 1)
-            ):
-                draft.warn(
-                    f"{name}: C is stated at {watched.voltage_V:.3g} V. If that is"
-                    " under half of the rated voltage, a healthy device shows less"
-                    " than its rating: set reference_V."
-                )
-        shown = {
-            "log": log,
-            "device": device,
-            "loaded": loaded,
-            "single": single,
-            "span_s": span_s,
-        }
-        return (
-            found
-            | shown
-            | {"outcome": outcome, "sentence": sentence, "alarm_s": sounded_s}
-        )
-
-    def _read_off(
-        self,
-        draft: Draft,
-        name: str,
-        key: str,
-        log: cap.Log,
-        device: cap.Device,
-        watched: Watched,
-        read: int,
-        single: bool,
-    ) -> dict[str, Any]:
-        """One quantity, as of the sample `read`. Each is watched alone."""
-        its = _QUANTITIES[key]
-        values, sigmas = (
-            getattr(watched, each)[:, 0] for each in (its.field, its.sigma)
-        )
-        rated, enough = getattr(self, its.rated), its.sure * getattr(device, its.field)
-        start = read if single else _settled(values, sigmas, watched.load_s, enough)
-        new, value, doubt = rated or values[start], values[read], sigmas[read]
-        if unsure := value <= 0 or doubt > _UNSURE * its.sure * new:
-            draft.warn(
-                f"{name}: this log says little about {its.short}. That takes several"
-                " sharp steps in current, with some samples in each second."
-            )
-        sounded_s = np.inf
-        if comparable := rated or sigmas[start] < _USELESS * its.sure * new:
-            listening = replace(
-                watched,
-                load_s=watched.load_s.clip(min=0 if rated else watched.load_s[start]),
-            )
-            sounded_s = alarm_s(
-                log.time_s,
-                listening,
-                replace(cap.Device(0, np.inf), **{its.field: new}),
-            )[0]
-        # A single discharge is summed up at `read`, so its track ends there.
-        kept = np.unique(
-            np.linspace(0, read if single else len(values) - 1, _MOST_SHOWN).astype(int)
-        )
-        draft.add(
-            name,
-            key,
-            its.unit,
-            log.time_s[kept],
-            _bands(its.scale * values[kept], its.scale * sigmas[kept]),
-        )
-        shown = np.format_float_positional(its.scale * value, 3, False, False, "-")
-        return {
-            "value": its.scale * value,
-            "new": its.scale * new,
-            "words": f"{shown} {its.unit} ± {1.645 * doubt / abs(value):.0%}",
-            "unsure": unsure or not comparable,
-            "alarm_s": sounded_s,
-        }
 
 
 # %% [markdown]
@@ -2032,15 +1865,9 @@ def resistance_after(
 
 
 # %% tags=["check"]
-assert np.isclose(
-    resistance_after(1, 0.00196, 0.00084, 1), true_values(pores, 2.0)[0], rtol=0.005
-)
-print(
-    [
-        f"{1000 * resistance_after(delay_s, 0.00196, 0.00084, 1):.2f} mΩ"
-        for delay_s in (0.01, 5)
-    ]
-)
+assert np.isclose(resistance_after(2, 3, 1, 0.5), 3.98168), "is it delay over tau?"
+for delay_s in (0.01, 5):
+    print(f"{1000 * resistance_after(delay_s, 0.00196, 0.00084, 1):.2f} mΩ")
 
 # %% [markdown]
 # ```{solution-end}
@@ -2064,7 +1891,7 @@ def phantom_V(offset_A: float, hours: float, capacitance_F: float) -> float:
 
 
 # %% tags=["check"]
-assert np.isclose(phantom_V(1, 1, 3600), 1)
+assert np.isclose(phantom_V(0.5, 3, 1200), 4.5), "an hour has 3600 s"
 print(f"{phantom_V(0.1, 8, 3000):.2f} V in eight hours")
 
 # %% [markdown]
@@ -2089,7 +1916,7 @@ def highest_rate(runs: int) -> float:
 
 
 # %% tags=["check"]
-assert np.isclose((1 - highest_rate(200)) ** 200, 0.05)
+assert all(np.isclose((1 - highest_rate(n)) ** n, 0.05) for n in (10, 200))
 print(f"{highest_rate(200):.1%} of runs, or {864 * highest_rate(200):.0f} a day")
 
 # %% [markdown]
@@ -2125,6 +1952,8 @@ before_s, after_s = (
     alarm_s(log.time_s, each, cap.Device())[0] for each in (cold, at_25_C(cold, -20))
 )
 assert before_s < after_s == np.inf
+assert np.allclose(at_25_C(cold, -15).esr_ohm, cold.esr_ohm / 2)
+assert np.allclose(at_25_C(cold, -15).least_esr_ohm, cold.least_esr_ohm / 2)
 print(
     f"At -20 °C the alarm sounds after {before_s:.0f} s. Referred to 25 °C, it stays"
     " silent."
@@ -2136,33 +1965,37 @@ print(
 
 
 # %% tags=["remove-cell"]
-def each_device(family: str, method: str, metric: str) -> Array:
-    return np.array([outcomes[name][method, metric] for name in families[family]])
-
-
 def each_discharge(experiment: str, method: str, metric: str) -> Array:
     return np.array(
         [study.value(experiment, name, method, metric) for name in discharges]
     )
 
 
-false_alarms = (
-    np.vstack([each_device(family, "healthy", "alarms") for family in families]) > 0
-)
-delays_s = np.vstack(
-    [each_device("unseen", "fault", fault) for fault in ("c_down", "esr_up")]
-)
-single = [name for name in families["tuning"] if name in DEPARTURES or quick]
+windows = ["window_fit", "window_accurate", "window_alert"]
+slowest = [each for each in UNSEEN.values() if each.step_s == 1]
+plain = by_device(tested, "wrong", ["healthy"])["window_fit"]
+for name, value in zip(["hold", "esr_limit", "c_limit"], best_alarm, strict=True):
+    unit = "s" if name == "hold" else "times"
+    study.note("tuning", "best alarm", "improved", name, unit, value, "simulated")
 study.quote(
-    simple_worst=max(
-        outcomes[name]["simple_filter", "c_rmse"].mean() for name in single
-    ),
-    test_worst=each_device("unseen", "healthy", "c_rmse").mean(axis=1).max(),
-    least_coverage=each_device("unseen", "healthy", "c_coverage90").mean(axis=1).min(),
-    false_alarms=false_alarms.sum(),
-    healthy_runs=false_alarms.size,
-    caught=100 * np.mean(delays_s <= 30),
-    within=int((each_device("unseen", "healthy", "c_rmse").mean(axis=1) <= 2).sum()),
+    c_ours=np.exp(log_c["improved"].mean()),
+    c_rival=np.exp(log_c[windows].mean().min()),
+    c_gain=gain(log_c[[*windows, "improved"]], "improved", as_ratio=True),
+    alarm_gain=gain(wrong[[*windows, "improved"]], "improved").lstrip("+"),
+    plain_wolves=int((plain == 100).sum()),
+    alarms_tried=len(ALARMS),
+    windows_tried=len(WINDOWS),
+    esr_limit=_ESR_LIMIT,
+    false_alarms=calm["wrong"].sum() / 100,
+    healthy_runs=len(calm),
+    caught_worn=caught[WORN].to_numpy().mean(),
+    caught_severe=caught[SEVERE].to_numpy().mean(),
+    test_worst=health["c_rmse"].max(),
+    least_coverage=health["c_coverage90"].min(),
+    slow_share=min(100 / (each.esr_ohm * each.capacitance_F) for each in slowest),
+    noisy_A=noisy.noise_A,
+    noisy_c=fooled["c_rmse"].mean(),
+    noisy_coverage=fooled["c_coverage90"].mean(),
     pair_share=np.median(each_discharge("pair", "fit", "share")),
     pair_s=np.median(each_discharge("pair", "fit", "time_constant")),
     measured_alarms=each_discharge("measured", "improved", "alarms").sum() / 100,
@@ -2173,5 +2006,5 @@ for short, metric in {"c": "capacitance", "esr": "esr"}.items():
         for method in ("improved", "two_point")
     )
     study.quote(**{f"measured_{short}": 100 * np.abs(ours / bench - 1).max()})
-study.require(["unseen"], families["unseen"], METHODS, ["c_rmse", "esr_rmse", "alarms"])
+study.require(["unseen"], test, plan, ["c_rmse", "esr_rmse", "healthy_wrong"])
 study.finish()

@@ -24,6 +24,10 @@ def sounds_s(log, device=NEW):
     return watch.alarm_s(log.time_s, watch.monitor(log, device), device)[0]
 
 
+def when_new(truth, voltage_V):
+    return cap.Device(*watch.true_values(truth, voltage_V)[::-1])
+
+
 def test_the_simulated_device_follows_its_closed_forms():
     time_s, step_A = np.arange(3000) * 0.01, np.full(3000, 10.0)
     paired_V = watch.true_voltage(Truth(pairs=((0.3, 2.0),)), step_A, 0.01)
@@ -58,14 +62,108 @@ def test_a_healthy_device_is_measured_and_raises_no_alarm(name):
     device = cap.Device(truth.capacitance_F, truth.esr_ohm)
     track = watch.monitor(log, device)
     found = watch.scores(log, track, watch.true_values(truth, track.voltage_V))
-    assert found["c_rmse"] < 2 and found["c_coverage90"] > 85
+    most = 6 if name == "all, fast cycles" else 2  # which never show the slope from 5 to 10 s
+    assert found["c_rmse"] < most and found["c_coverage90"] > 85
     assert watch.alarm_s(log.time_s, track, device) == np.inf
 
 
-@pytest.mark.parametrize("times", [(0.7, 1), (1, 3)])
+@pytest.mark.parametrize("times", [(0.8, 1), (1, 2), (0.7, 1), (1, 3)])
 def test_a_fault_is_caught_and_one_short_of_the_limit_is_not(times):
-    assert 5 <= sounds_s(watch.logged(watch.MIXED, 1, 1, 52.0, *times)) - 52 < 10
+    new = when_new(watch.MIXED, 2.15)
+    assert 5 <= sounds_s(watch.logged(watch.MIXED, 1, 1, 52.0, *times), new) - 52 < 10
     assert sounds_s(watch.logged(watch.MIXED, 1, 1, 52.0, 0.88, 1.6)) == np.inf
+
+
+def test_a_doubled_esr_that_reads_low_under_fast_cycles_is_caught():
+    truth = watch.TUNING["all, fast cycles"]
+    new = when_new(truth, 2.0)
+    logs = [watch.logged(truth, seed, 1, 50.0, 1, 2) for seed in range(1000, 1006)]
+    tracks = [watch.monitor(log, new) for log in logs]
+    assert min(track.esr_ohm[-1, 0] for track in tracks) < 1.9 * new.esr_ohm
+    for log, track in zip(logs, tracks, strict=True):
+        assert 50 < watch.alarm_s(log.time_s, track, new, c_limit=0) < 80
+
+
+def driven(time_s, current_A, *worn, truth=Truth(), misread_A=0.0):  # noqa: B008
+    volts = watch.true_voltage(truth, current_A, time_s[1], *worn)
+    volts += np.random.default_rng(0).normal(0, 0.001, len(time_s))
+    return cap.Log(time_s, current_A + misread_A, volts[:, None])
+
+
+def with_and_without(log, **off):
+    return [watch.monitor(log, NEW, settings=watch.Settings(**each)) for each in ({}, off)]
+
+
+HOURS_S = np.arange(72_000) * 0.1
+
+
+def test_the_wandering_states_follow_slow_ageing_and_a_drifting_offset():
+    current_A, share = cap.square_wave_A(HOURS_S), HOURS_S / HOURS_S[-1]
+    whole, stiff = with_and_without(driven(HOURS_S, current_A, 1 - 0.25 * share), wander_c=0)
+    assert abs(last(whole)[1] / 285 - 1) < 0.005 and abs(last(stiff)[1] / 285 - 1) > 0.02
+    tracks = with_and_without(driven(HOURS_S, current_A, 1, 1 + share), wander_r=0)
+    whole, stiff = (np.abs(each.esr_ohm[600:, 0] / (1 + share[600:]) / 0.0028 - 1).mean() for each in tracks)
+    assert 2 * whole < stiff
+    whole, stiff = with_and_without(driven(HOURS_S, current_A, misread_A=0.5 * share), wander_offset=0)
+    assert 2 * abs(last(whole)[1] - 380) < abs(last(stiff)[1] - 380)
+
+
+def test_the_parabola_follows_deep_cycles():
+    truth = Truth(380, 0.0028, 0.9, 0.22, -0.06, period_s=60, load_s=300, step_s=0.1)
+    whole, flat = with_and_without(watch.logged(truth, 0), curve=0)
+    true_F = watch.true_values(truth, whole.voltage_V)[1]
+    assert abs(last(whole)[1] / true_F - 1) < 0.005 < abs(last(flat)[1] / true_F - 1)
+
+
+@pytest.mark.parametrize(
+    ("truth", "worn", "off"),
+    [
+        (watch.TUNING["all, a light load"], (0.8, 1), "enough"),
+        (
+            Truth(step_s=1.0, period_s=61.7, load_s=400, noise_V=0.005, pairs=watch.PORES),
+            (1, 3),
+            "enough_at_steps",
+        ),
+    ],
+)
+def test_each_cusum_hastens_the_alarm(truth, worn, off):
+    delays_s = []
+    for seed in range(8):
+        log = watch.logged(truth, seed, 1, 100.0, *worn)
+        tracks = with_and_without(log, **{off: np.inf})
+        new = when_new(truth, tracks[0].voltage_V)
+        delays_s.append([watch.alarm_s(log.time_s, each, new)[0] - 100 for each in tracks])
+    whole, without = np.mean(delays_s, axis=0)
+    assert 0 < 1.2 * whole < without
+
+
+def test_a_long_steady_charge_keeps_its_esr_and_still_shows_a_fault():
+    time_s, big = HOURS_S[:6000], cap.Device(3800)
+    current_A, truth = np.where(time_s < 60, cap.square_wave_A(time_s), 10.0), Truth(3800, start_V=1.0)
+    noisy = driven(time_s, current_A, truth=truth, misread_A=np.random.default_rng(1).normal(0, 0.15, 6000))
+    assert last(watch.monitor(noisy, big))[0] == pytest.approx(0.0028, rel=0.04)
+    assert 400 < sounds_s(driven(time_s, current_A, 1, np.where(time_s < 400, 1, 3), truth=truth), big) < 410
+
+
+def test_a_fault_that_changes_the_proportions_of_the_esr_is_caught():
+    time_s = HOURS_S[:2000]
+    sound, clogged = (
+        driven(time_s, cap.square_wave_A(time_s), truth=each)
+        for each in (Truth(), Truth(esr_ohm=0.0062, pairs=((0.55, 0.5),)))
+    )
+    log = replace(sound, voltage_V=np.where(time_s[:, None] < 100, sound.voltage_V, clogged.voltage_V))
+    assert 100 < sounds_s(log) < 130
+
+
+def test_the_robust_window_bears_the_spikes_that_upset_the_plain_one_and_knows_no_later_voltage():
+    truth = Truth(pairs=((0.2, 0.35),), offset_A=0.3, step_s=0.05, spikes=0.01)
+    log, guess, true = watch.logged(truth, 0), cap.Device(456, 0.002), watch.true_values(truth, 2)
+    plain, robust = (watch._window(log, guess, 30, ridge) for ridge in (0, 0.01))
+    errors = [watch.scores(log, each, true) for each in (robust, plain)]
+    assert errors[0]["c_rmse"] < 1 and all(errors[0][key] < errors[1][key] for key in ("c_rmse", "esr_rmse"))
+    altered = replace(log, voltage_V=log.voltage_V + 0.05 * (log.time_s[:, None] > 61))
+    after = watch._window(altered, guess, 30, 0.01).capacitance_F
+    assert (after[:1220] == robust.capacitance_F[:1220]).all() and after[1500] != robust.capacitance_F[1500]
 
 
 def test_a_fault_that_passes_within_the_hold_raises_no_alarm():
@@ -236,6 +334,18 @@ def test_a_ruined_device_sounds_the_alarm_and_a_far_better_one_is_not_called_hea
     log = simulated(Truth(step_s=0.1))
     assert "ALARM" in SupercapMonitor(3800, 0.0028 / 50).predict(log).sentence
     assert "too good to be true" in SupercapMonitor(380, 0.028).predict(log).sentence
+
+
+@pytest.mark.parametrize("name", ["1200 F in a tram, 1 Hz", "650 F, pulses, 1 Hz"])
+def test_a_log_too_slow_to_show_a_doubled_esr_is_not_called_healthy(name):
+    truth = watch.UNSEEN[name]
+    answer = SupercapMonitor(truth.capacitance_F, truth.esr_ohm).predict(simulated(truth, 0, 1, 2))
+    assert "cannot judge the ESR" in answer.sentence
+
+
+def test_the_retired_trial_still_runs():
+    found = watch.trial(Truth(step_s=0.1), {"improved": {}}, 1, 1)
+    assert found["window_fit", "c_rmse"] < 2 and 5 <= found["fault", "esr_up"] < 10
 
 
 def test_a_battery_is_called_one():
