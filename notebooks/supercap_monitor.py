@@ -16,7 +16,7 @@
 # **The answer.** Give a Kalman filter a state for each known flaw. On ten simulated test devices, its capacitance is typically {glue:text}`c_ours:.2f`% out,
 # against {glue:text}`c_rival:.1f`% for the best window of least squares that we could tune. It raises {glue:text}`false_alarms:.0f` false alarms in {glue:text}`healthy_runs:,.0f` healthy runs.
 # Within 30 s of load it catches {glue:text}`caught_worn:.0f`% of the faults that just reach the end of life, and {glue:text}`caught_severe:.0f`% of the severe ones.
-# Its misses are on the two logs at 1 Hz, which is too slow to watch the ESR.
+# Most of its misses are on the two logs at 1 Hz, which is too slow to watch the ESR.
 #
 # We have no measurement of a failing device, so all the faults here are simulated. Two of the test devices also shaped the method, as we explain below.
 #
@@ -876,6 +876,8 @@ def _c_is_worn(c_F: Any, sigma_F: Any, new_F: float, limit: float = _C_LIMIT) ->
 
 
 def _held_s(time_s: Array, worn: Any, load_s: Array, hold_s: float) -> Array:
+    if not worn.any():
+        return np.full(worn.shape[1], np.inf)
     sound_until_s = np.maximum.accumulate(np.where(worn, 0, load_s[:, None]))
     sounding = worn & (load_s[:, None] - sound_until_s >= hold_s)
     return np.where(sounding.any(axis=0), time_s[sounding.argmax(axis=0)], np.inf)
@@ -975,7 +977,7 @@ def tried(truth: Truth, plan: dict, changes: list[str], runs: int) -> pd.DataFra
                 track = monitor(log, guess, stated_V, settings=settings)
             else:
                 track = _window(log, guess, *settings)
-            row = {"method": method, "change": change, "delay_s": np.nan}
+            row = {"method": method, "change": change}
             if change == "healthy":
                 row |= {key: each[0] for key, each in scores(log, track, true).items()}
             for alarm in alarms:
@@ -984,7 +986,6 @@ def tried(truth: Truth, plan: dict, changes: list[str], runs: int) -> pd.DataFra
                 if change not in SOUND:
                     delay_s = np.interp(sounded_s, log.time_s, since_s, right=np.inf)
                     wrong = sounded_s <= fault_s or delay_s > IN_TIME_S
-                    row["delay_s"] = delay_s
                 rows.append(row | {"alarm": alarm, "wrong": 100.0 * wrong})
     return pd.DataFrame(rows)
 
@@ -1030,8 +1031,11 @@ plan = {
 # What is scored is what the library ships, even if a rerun would choose otherwise.
 best_alarm = plan["improved"][1][0]
 plan["improved"] = Settings(), [(_HOLD_S, _ESR_LIMIT, _C_LIMIT)]
-tested = on_family(test, plan, list(CHANGES), runs)
-calm = on_family(test, {"improved": plan["improved"]}, ["healthy"], healthy_runs)
+alone = {"improved": plan["improved"]}
+tested = pd.concat(
+    [on_family(test, plan, SOUND + WORN, runs), on_family(test, alone, SEVERE, runs)]
+)
+calm = on_family(test, alone, ["healthy"], healthy_runs)
 
 
 # %% tags=["hide-input"]
@@ -1079,13 +1083,16 @@ study.table(
 )
 
 # %% [markdown] tags=["finding"]
-# Even with its alarm tuned, the plain window cries wolf in every healthy run on {glue:text}`plain_wolves` of the ten devices. The robust windows are better, but one must choose:
-# a long window is accurate and slow, and a short one is quick and noisy. The filter's $C$ is {glue:text}`c_gain` times closer than the best window's, and it makes {glue:text}`alarm_gain` fewer mistakes in a hundred runs.
+# Even with its alarm tuned, the plain window cries wolf in every healthy run on {glue:text}`plain_wolves` of the ten devices. The robust windows do better on average, but
+# not by more than the noise. They also force a choice, since the window that is best for the alarm is the least accurate.
 #
-# Merely being a Kalman filter gains nothing. The accuracy comes from the parabola and the slow pairs, and the alarm from skipping and reopening.
-# Without reopening, learning the noise does harm, because a fault is taken for more noise.
+# The monitor's error in $C$ is {glue:text}`c_gain` times smaller than the best window's. Its alarm makes fewer mistakes in a hundred runs, by {glue:text}`alarm_gain`. That lead is
+# unproven, because the window's mistakes crowd onto a few devices.
 #
-# Two more rows are ties on average, and stay because each guards against one kind of log. Holding still is for a device that is parked for hours, and the CUSUMs are for a
+# Merely being a Kalman filter gains nothing that we can prove. The one clear gain in accuracy comes from the parabola and the slow pairs, and the one for the alarm from skipping and reopening.
+# Without reopening, a steadier filter misses more faults.
+#
+# The other parts show no clear gain on average, and stay because each guards against one kind of log. Holding still is for a device that is parked for hours, learning the noise is for a sensor that is worse than we were told, and the CUSUMs are for a
 # change too small to make any one reading wild. We found no gain from `wander_u`, so you can leave it out of a filter of your own.
 
 # %% tags=["hide-input"]
@@ -1134,11 +1141,12 @@ study.table(
 )
 noisy = MIXED._replace(load="sine", load_s=1000, step_s=0.05, noise_A=0.3)
 noisy = noisy._replace(noise_V=1e-4, quantum_V=0)
-fooled = tried(noisy, {"improved": plan["improved"]}, ["healthy"], runs)
+fooled = tried(noisy, alone, ["healthy"], runs)
 
 # %% [markdown] tags=["finding"]
 # - **Slow logs.** At 1 Hz, the missed charge can add $\Delta t/C$ to the ESR, which here is at least {glue:text}`slow_share:.0f`% of the ESR itself. The alarm
 #   must allow for that, so it never hears a doubled ESR, and can miss a tripled one. No limit cures this. Keep $\Delta t$ well under half of ESR × $C$; on a slower log, the command says that it cannot judge the ESR.
+# - **A capacitance just at the limit.** The alarm is for {glue:text}`c_limit:.0f`% less $C$, so a loss of 20% leaves little room. With bad sensors or a slow log, it can take over 30 s to be sure.
 # - **Fast cycles.** A current that reverses every 1.5 s never shows the slope from 5 to 10 s. There $C$ is {glue:text}`test_worst:.1f`% out, and its interval holds {glue:text}`least_coverage:.0f`% of the time.
 #   The ESR can also read low after a fault, which is why its limit is as low as ×{glue:text}`esr_limit`.
 # - **A late current.** The ESR's interval is too narrow on the 48 V module, and fails where the current is two samples late. The model has a state
@@ -1986,6 +1994,7 @@ study.quote(
     alarms_tried=len(ALARMS),
     windows_tried=len(WINDOWS),
     esr_limit=_ESR_LIMIT,
+    c_limit=100 * (1 - _C_LIMIT),
     false_alarms=calm["wrong"].sum() / 100,
     healthy_runs=len(calm),
     caught_worn=caught[WORN].to_numpy().mean(),

@@ -108,6 +108,12 @@ def test_the_wandering_states_follow_slow_ageing_and_a_drifting_offset():
     assert 2 * abs(last(whole)[1] - 380) < abs(last(stiff)[1] - 380)
 
 
+def test_learning_the_noise_bears_a_sensor_far_worse_than_it_was_told():
+    log = watch.logged(Truth(step_s=0.1, noise_V=0.005), 0)
+    whole, deaf = (watch.scores(log, each, (0.0028, 380)) for each in with_and_without(log, noise_gain=0))
+    assert 3 * whole["c_rmse"] < deaf["c_rmse"]
+
+
 def test_the_parabola_follows_deep_cycles():
     truth = Truth(380, 0.0028, 0.9, 0.22, -0.06, period_s=60, load_s=300, step_s=0.1)
     whole, flat = with_and_without(watch.logged(truth, 0), curve=0)
