@@ -145,6 +145,7 @@ CONTESTS = [
 def supercapacitor_line():
     found = published("supercap_rls_ukf").xs(("measured", "capacitance"), level=[0, 3]).unstack()
     gaps = 100 * found.div(found["two_point"], axis=0).sub(1).abs()
+    gaps = gaps.groupby(gaps.index.str.extract(r"(DUT\d)", expand=False)).mean()  # three tests of each cell
     gain = gaps["ukf"] - gaps["improved"]
     about = "A supercapacitor's capacitance", "% from a bench's", len(gaps), "the paper's UKF"
     return line(*about, gaps["ukf"].mean(), gaps["improved"].mean(), gain.mean(), gain.sem())
