@@ -16,7 +16,7 @@
 # **The answer.** A Kalman filter on a fitted circuit finds the state of charge to
 # {glue:text}`drives_panasonic_improved_rmse:.1f` points, from a wrong start and with a faulty sensor. The textbook
 # filter does about as well, at {glue:text}`drives_panasonic_floored_rmse:.1f`. What our gauge adds is an honest interval
-# where the voltage says little. On an LFP cell it holds the truth {glue:text}`drives_a123_improved_coverage90:.0f`% of
+# where the voltage says little, so long as the model's capacity is right. On an LFP cell it holds the truth {glue:text}`drives_a123_improved_coverage90:.0f`% of
 # the time, and the textbook filter's {glue:text}`drives_a123_floored_coverage90:.0f`%.
 #
 # **You will learn** how a Kalman filter works, why its own error bars are too narrow, and how to mend them. **You
@@ -266,9 +266,9 @@ class Doubts:
 
     offset_C: float = 0.01  # of the current sensor, in capacities an hour
     error_V: float = 0.01  # of the circuit: the part that lasts
-    memory: float = 0.2  # only for the three-state filter that we compare with
+    memory: float = 0.2  # changing this, or `drop_share`, adds two states to the gauge
     noise_V: float = 0.03  # of a one-second reading
-    drop_share: float = 0.15  # only for the three-state filter
+    drop_share: float = 0.15  # of the circuit's drop under load
 
 
 _CELL_V = 3.7  # the usual voltage of one cell
@@ -447,7 +447,10 @@ def state_of_charge(
     doubts: Doubts | None = None,
 ) -> Array:
     """The SOC at each row, and the lower and upper ends of its 90% interval."""
-    gauge = _Gauge(model, believed, spread, doubts or Doubts())
+    doubts = doubts or Doubts()
+    if (doubts.memory, doubts.drop_share) != (Doubts.memory, Doubts.drop_share):
+        return _with_three_states(model, log, believed, spread, doubts)  # see below
+    gauge = _Gauge(model, believed, spread, doubts)
     return np.transpose([gauge.update(*reading) for reading in _readings(model, log)])
 
 
@@ -461,24 +464,25 @@ def state_of_charge(
 # One more filter runs beside ours. It has the usual remedy for errors that last: two more *states*, which it estimates
 # along with the SOC. They are the sensor's offset and the circuit's own error.
 
-# %% tags=["hide-input"]
-from battnb.library import fuel_gauge as library
 
-# The filter that was not kept is still in the library.
-three_states = library.three_states  # type: ignore[attr-defined]
-not_ruled_out = library.not_ruled_out  # type: ignore[attr-defined]
+# %% tags=["method", "hide-input"]
+def _with_three_states(
+    model: Model, log: Log, believed: float, spread: float, doubts: Doubts
+) -> Array:
+    """The gauge with the two states that were not kept. They are in the library."""
+    from battnb.library import fuel_gauge
 
-
-def with_three_states(model: Model, log: Log, believed: float) -> Array:
-    soc, variance, fit = three_states(model, log, _STARTS, _START_SPREAD, Doubts())
-    fit -= 0.5 * ((_STARTS - believed) / 0.3) ** 2
+    library: Any = fuel_gauge
+    soc, P, fit = library.three_states(model, log, _STARTS, _START_SPREAD, doubts)
+    fit -= 0.5 * ((_STARTS - believed) / spread) ** 2
     weights = np.exp(fit - np.logaddexp.reduce(fit, axis=1, keepdims=True))
     mean = np.vecdot(weights, soc)
-    bands = _with_floor(mean, np.vecdot(weights, variance + (soc - mean[:, None]) ** 2))
-    lower, upper = not_ruled_out(model, log, mean, Doubts())
+    bands = _with_floor(mean, np.vecdot(weights, P + (soc - mean[:, None]) ** 2))
+    lower, upper = library.not_ruled_out(model, log, mean, doubts)
     return np.array([mean, np.minimum(bands[1], lower), np.maximum(bands[2], upper)])
 
 
+# %% tags=["hide-input"]
 def from_one_start(model: Model, log: Log, believed: float) -> dict[str, Array]:
     """Our gauge with a single filter, without its range and with it."""
     gauge, plain, ranged = _Gauge(model, believed, 0.3, Doubts()), [], []
@@ -491,12 +495,18 @@ def from_one_start(model: Model, log: Log, believed: float) -> dict[str, Array]:
 
 
 def gauged(
-    its_model: Model, rated_Ah: float, log: Log, true_Ah: Array, belief: float
+    its_model: Model,
+    rated_Ah: float,
+    log: Log,
+    true_Ah: Array,
+    belief: float,
+    wrong_by: float = 1.0,
 ) -> tuple[Array, Array, dict[str, Array]]:
     """From 300 s on: the time, the truth, and each method's estimate and interval, in %
-    of the rating.
+    of the rating. The methods are given a capacity `wrong_by` times the true one.
     """
     share = its_model.capacity_Ah / rated_Ah
+    its_model = replace(its_model, capacity_Ah=wrong_by * its_model.capacity_Ah)
     believed = 1 - (1 - belief) / share
     soc, variance = one_state(its_model, log, believed)
     found = {
@@ -504,9 +514,11 @@ def gauged(
         "look_up": look_up(its_model, log.voltage_V)[None],
         "one_state": soc + _Z90 * np.outer([0, -1, 1], np.sqrt(variance)),
         "floored": _with_floor(soc, variance),
+        "wide_floor": soc + np.array([[0], [-0.02], [0.02]]),
+        "forgetful": _with_floor(*one_state(its_model, log, believed, wander=1e-8)),
         **from_one_start(its_model, log, believed),
         "improved": state_of_charge(its_model, log, believed),
-        "three_states": with_three_states(its_model, log, believed),
+        "three_states": _with_three_states(its_model, log, believed, 0.3, Doubts()),
     }
     scored = log.time_s >= log.time_s[0] + 300
     percent = {
@@ -526,7 +538,7 @@ trips = {
     "panasonic": dict(list(drives.items())[:: 4 if quick else 1]),
     "a123": {"a123": bench["a123/drive"]},
 }
-trials: dict[tuple[str, str, str], tuple[Log, Array, float]] = {}
+trials: dict[tuple[str, str, str], tuple[Any, ...]] = {}
 for key, cell in product(list(OFFSETS_A)[: 1 if quick else None], CELLS):
     for name, drive in trips[cell].items():
         used_Ah = 0.2 * CELLS[cell][1]
@@ -534,6 +546,11 @@ for key, cell in product(list(OFFSETS_A)[: 1 if quick else None], CELLS):
 for used_Ah, belief in [(0, 0.1), (1.0, 0.9), (1.4, 0.05), (1.7, 0.5)][:: 1 + quick]:
     log, true_Ah = woken(bench["a123/drive"], used_Ah, 0)
     trials["starts", "a123", f"{used_Ah}"] = log, true_Ah, belief
+    low = replace(log, voltage_V=log.voltage_V - 0.01)
+    trials["low_voltage", "a123", f"{used_Ah}"] = low, true_Ah, belief
+for name, drive in list(trips["panasonic"].items())[1::2]:
+    for key, wrong_by in {"aged": 1.25, "larger": 0.9}.items():
+        trials[key, "panasonic", name] = *woken(drive, 0.58, 0), 0.5, wrong_by
 for name in [name for name in bench if "/charge" in name][:: 4 if quick else 1]:
     whole = circuit.in_seconds(bench[name], 5)
     log = whole[np.argmax(whole.charge_Ah >= 0.3 * whole.charge_Ah[-1]) :]
@@ -675,7 +692,9 @@ study.compare(
 # {glue:text}`drives_panasonic_improved_rmse_gain:.2f` points, with a standard error of
 # {glue:text}`drives_panasonic_improved_rmse_gain_se:.2f` over the routes. Our interval holds more often, by
 # {glue:text}`drives_panasonic_improved_coverage90_gain:.0f` ± {glue:text}`drives_panasonic_improved_coverage90_gain_se:.0f`
-# in a hundred, but only because of the sensor that reads low. For a sloping curve in discharge, the rival will do.
+# in a hundred, but only because it is wider. With a floor of two points, the rival's holds
+# {glue:text}`drives_panasonic_wide_floor_coverage90:.0f`% of the time, and ours
+# {glue:text}`drives_panasonic_improved_coverage90:.0f`%. For a sloping curve in discharge, use the rival with that floor.
 #
 # The parts earn their place elsewhere. Our doubts cut the error after a bad start on the LFP cell. The range is what makes
 # the interval honest, there and in a charge. The 21 starts do nothing for the Panasonic, and about halve the error on the LFP
@@ -721,13 +740,52 @@ for cell in CELLS:
 # charges we are out by {glue:text}`charges_panasonic_improved_rmse:.1f` points, and on the A123's by
 # {glue:text}`charges_a123_improved_rmse:.0f`. Among the drives, we err most on the two highways, where the interval often fails.
 # Their load never lets up, so the voltage sags further than any pulse of 10 s foretold.
-#
-# The extra states do win on two kinds of simulated log, which are not shown here. Over many hours they learn the sensor's offset,
-# where our gauge keeps a small steady error. And on a flat curve that is straight, with a constant error of voltage, their estimate is
-# closer. Our interval held in both.
 
 # %% [markdown]
-# **What the test data decided.** The settings and parts were chosen, from about 100 variants, on four of the drives (US06,
+# ### A model that no longer fits
+#
+# So far the model has been fresh, but a cell in use ages. We gauge four of the drives again with a sound sensor, and give
+# each filter a wrong capacity. We also lower the LFP cell's voltage by 10 mV, from its other starts. The drives are
+# measured, and the faults are added. One more rival joins: the EKF with a hundred times the `wander`, which soon
+# *forgets* its count.
+
+# %% tags=["hide-input"]
+FAULTS = {
+    ("aged", "panasonic"): "model's capacity 25% too high",
+    ("larger", "panasonic"): "10% too low",
+    ("low_voltage", "a123"): "LFP, 10 mV low",
+    ("drives", "panasonic"): "Panasonic drives, as before",
+}
+tried = ["floored", "forgetful", "improved", "three_states"]
+faulty = {
+    head: [summed_up(*bed, method) for method in tried] for bed, head in FAULTS.items()
+}
+study.table(
+    pd.DataFrame(faulty, [study.label(method) for method in tried]),
+    "RMSE in points of SOC with a wrong model, and in brackets how often the 90%"
+    " interval holds, and its width",
+)
+
+# %% [markdown] tags=["finding"]
+# **A wrong capacity breaks the interval,** with the extra states or without. With a capacity 25% too high, as for a worn cell,
+# we are out by {glue:text}`aged_panasonic_improved_rmse:.1f` points, and the interval holds
+# {glue:text}`aged_panasonic_improved_coverage90:.0f`% of the time. With one 10% too low, it holds only
+# {glue:text}`larger_panasonic_improved_coverage90:.0f`%. The forgetful EKF beats us in both cases, with
+# {glue:text}`aged_panasonic_forgetful_rmse:.1f` and {glue:text}`larger_panasonic_forgetful_rmse:.1f` points, and loses only a little when the model is right. So fit the circuit again as the
+# cell ages. If you cannot, and its curve slopes, use the forgetful EKF.
+#
+# On the LFP cell, 10 mV hardly moves our error, which is {glue:text}`low_voltage_a123_improved_rmse:.1f` points.
+# But our interval then holds {glue:text}`low_voltage_a123_improved_coverage90:.0f`% of the
+# time, against {glue:text}`low_voltage_a123_three_states_coverage90:.0f`% with the extra states.
+#
+# Those states also win on four kinds of log that are not shown here. On a Nissan Leaf's cell they were closer at 2C and 3C, and we were at 1C.
+# At 3C both intervals often failed. The other three were simulated. A badly worn cell is run almost flat: both gauges
+# lag far behind it, but only theirs catches up at the end. Over many hours, they learn the sensor's offset, where our gauge keeps a small
+# steady error. And on a flat, straight curve with a constant error of voltage, their estimate is much closer.
+
+# %% [markdown]
+# **What the test data decided.** The floor of two points was picked to match our width, and the forgetful EKF after trials with a wrong
+# capacity. Our settings and parts were chosen, from about 100 variants, on four of the drives (US06,
 # LA92, and mixes 1 and 3), on the A123's drive from all its starts, on one of the Panasonic's charges and two of the
 # A123's, and on simulated logs. All nine drives had been scored before the last settings were fixed. So read these
 # figures as a little optimistic, and the LFP cell's as no independent test.
@@ -1067,6 +1125,7 @@ def hours_to_drift(points: float, capacity_Ah: float, offset_A: float) -> float:
 
 # %% tags=["check"]
 assert np.isclose(hours_to_drift(10, 2.0, 0.1), 2)
+assert np.isclose(hours_to_drift(3, 5.0, 0.02), 7.5)
 print(f"{hours_to_drift(5, 2.9, 0.05):.1f} hours")
 
 # %% [markdown]
@@ -1093,6 +1152,8 @@ def points_per_mV(model: Model, soc: float) -> float:
 
 # %% tags=["check"]
 assert np.isclose(points_per_mV(replace(model, ocv_V=3 + 0.5 * model.soc), 0.5), 0.2)
+bowed = replace(model, ocv_V=3 + model.soc**2)
+assert np.isclose(points_per_mV(bowed, 0.8), 0.0625, rtol=0.05)
 for cell in CELLS:
     print(
         study.label(cell),
@@ -1131,6 +1192,9 @@ truth = 1 + true_Ah / model.capacity_Ah
 assert covered(log, truth + 1, 1e-6) == 0 and covered(log, truth, 1e-2) > covered(
     log, truth, 1e-10
 )
+soc, variance = one_state(model, log, 0.5, wander=1e-6)
+for deviations, share in [(1.6, 1), (-1.6, 1), (1.7, 0), (-1.7, 0)]:
+    assert covered(log, soc + deviations * np.sqrt(variance), 1e-6) == share
 for wander in (1e-10, 1e-8, 1e-6, 1e-4):
     points = 100 * float(
         battnb.score("rmse", truth, one_state(model, log, 0.5, wander=wander)[0])
@@ -1165,7 +1229,7 @@ def believing(model: Model, share: float) -> Model:
 
 # %% tags=["check"]
 assert np.isclose(believing(model, 2).capacity_Ah, 2 * model.capacity_Ah)
-for share in (1.0, 1.1, 1.25):
+for share in (0.9, 1.0, 1.1, 1.25):
     bands = 100 * state_of_charge(believing(model, share), log)
     points, held = (
         float(battnb.score(metric, 100 * truth, *bands))

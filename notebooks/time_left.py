@@ -15,7 +15,8 @@
 # %% [markdown] tags=["finding"]
 # **The answer.** On drives of one to four hours, simulating many futures gives the time left to
 # {glue:text}`panasonic_improved_mae:.1f` minutes, where a simple rule is out by {glue:text}`panasonic_energy_mae:.1f`. If it knew the load to
-# come, it would be out by {glue:text}`panasonic_known_load_mae:.1f`. Under a steady load, nothing beats the previous cycle's
+# come, it would be out by {glue:text}`panasonic_known_load_mae:.1f`. But on the drives that do not repeat, as real ones do not, it is out by
+# {glue:text}`mixes_improved_mae:.0f`, and a rule that expects the usual power does better, at {glue:text}`mixes_usual_power_mae:.0f`. Under a steady load, nothing beats the previous cycle's
 # duration. Without that, milestones of voltage give {glue:text}`nasa_improved_mae:.1f` minutes on cells that are wearing out.
 #
 # **You will learn** how to forecast by simulation, and how to tell a gain from a tie. **You need** [the fuel
@@ -92,7 +93,7 @@ splits = {
 # ### The rival
 #
 # The *energy rule* divides the energy that is usually left by the mean power so far. It learns what is usual from the
-# other drives, less any of the same route.
+# other drives, less any of the same route. We also try it with the *usual power* of those drives, in place of today's.
 #
 # A load may *repeat* itself, as on a bus route. The mean over one whole round is then the
 # mean of the future too. To find a round, we slide the record of power along itself, and look for the lag at which it
@@ -406,7 +407,10 @@ def record_fits(bed: str, fits: dict[str, Any]) -> None:
 
 
 rules = {"clock": pinn.clock, "energy": pinn.energy}
-record_fits("panasonic", rules | {"energy_route": with_route})
+usual_power = partial(pinn.energy, prior_s=1e9)  # today's power counts for nothing
+record_fits(
+    "panasonic", rules | {"energy_route": with_route, "usual_power": usual_power}
+)
 settings: dict[str, Any] = {"cut_off_V": 2.5, "futures": 20 if quick else 200}
 settings["finest_s"] = 20 if quick else 2
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -469,9 +473,17 @@ study.compare(
     columns="method",
     digits=2,
     experiment="time_left_panasonic",
-    method=["clock", "energy", "energy_route", "improved", "trips", "known_load"],
+    method=["clock", "energy", "usual_power", "improved", "trips", "known_load"],
     metric="mae",
 )
+mixes = [name for name in names if name.startswith("Cycle")]
+mixes = mixes if len(mixes) > 1 else names  # a quick run has too few for a spread
+for method in ["energy", "usual_power", "improved", "trips"]:
+    each = errors["panasonic", method]
+    mixed = np.isin(names, mixes)
+    gain = _gain((errors["panasonic", "improved"] - each)[mixed], np.array(mixes))
+    for metric, value in {"mae": each[mixed].mean(), **gain}.items():
+        study.quote(**{f"mixes_{method}_{metric}": float(value)})
 
 # %% [markdown] tags=["finding"]
 # Our forecast gains {glue:text}`panasonic_improved_rival_gain:.1f` ± {glue:text}`panasonic_improved_rival_gain_se:.1f` minutes on the energy rule, which is more than luck. No one step can be
@@ -481,8 +493,9 @@ study.compare(
 # Uneven weights gain nothing in error, and cost a much wider interval. They stay because on the four mixes, which are the most
 # like real driving, it holds {glue:text}`mixes_early:.0f`% of the time without them and {glue:text}`mixes_improved:.0f`% with them.
 #
-# Earlier trips are a tie, at {glue:text}`panasonic_trips_step_gain:.1f` ± {glue:text}`panasonic_trips_step_gain_se:.1f`, and widen the interval, so we leave them out. They help on the
-# four mixes, which are made of the same routes as the trips, and hurt on most of the others.
+# Over all the routes, earlier trips are a tie, at {glue:text}`panasonic_trips_step_gain:.1f` ± {glue:text}`panasonic_trips_step_gain_se:.1f`, and widen the interval. So our forecast does
+# without them, and needs only one log. But that tie hides a split: they hurt on most routes that repeat, and **on the four mixes they cut the
+# error from {glue:text}`mixes_improved_mae:.1f` minutes to {glue:text}`mixes_trips_mae:.1f`**, a gain of {glue:text}`mixes_trips_gain:.1f` ± {glue:text}`mixes_trips_gain_se:.1f`.
 #
 # With the future load known, the error is {glue:text}`panasonic_known_load_mae:.1f` minutes. That is the battery's share, and roughly the
 # rest is the driver's. The intervals are more lopsided still: {glue:text}`panasonic_known_load_width90:.0f` minutes wide for the battery, and
@@ -723,7 +736,12 @@ study.compare(
 # ## Where it fails
 #
 # **A driver who does not repeat.** The five standard routes repeat exactly, as no real driver does. On the four mixes, our
-# error is only a little under the energy rule's, and what the simulation adds is chiefly its interval. Expect the mixes' errors.
+# error is only a little under the energy rule's {glue:text}`mixes_energy_mae:.1f` minutes, and what the simulation adds is chiefly its interval. Expect the mixes' errors.
+#
+# For such driving, **use earlier trips if you have them**: `fuel_gauge.changing_time_left`, in the library, takes them. If you need no interval,
+# the energy rule at the usual power does nearly as well, at {glue:text}`mixes_usual_power_mae:.1f` minutes, though with four mixes its gain on us is a tie
+# ({glue:text}`mixes_usual_power_gain:.1f` ± {glue:text}`mixes_usual_power_gain_se:.1f`). Both are flattered, since the mixes are made of the same routes as the trips. On a day unlike the others
+# that rule fails badly, and over all nine drives it is out by {glue:text}`panasonic_usual_power_mae:.0f` minutes.
 #
 # **Rare big pulses.** The battery's share is largest on LA92. That drive ends at one of its few big pulses, and to pick the
 # wrong one costs a whole round of the route. There, even the true load gives a worse answer than our blind futures.
@@ -734,14 +752,14 @@ study.compare(
 
 # %% [markdown]
 # **What the test data decided.** The futures' settings were chosen, from about 25, on four of the drives (US06, LA92, and
-# mixes 1 and 3). Earlier trips were left out after all nine had been scored. The milestones' form was chosen with NASA's
+# mixes 1 and 3). Earlier trips were left out, and the advice for the mixes was written, after all nine had been scored. The milestones' form was chosen with NASA's
 # four cells in view, and both steady sets had been scored before. So read these figures as optimistic, and NASA's most of
 # all.
 #
 # ## On your data
 #
 # The fuel gauge's command gives the time left at the end of any log, if the load goes on as it has. So does
-# `FuelGauge.predict`. [The manual](../manual/answers.md#a-fuel-gauge) has the details.
+# `FuelGauge.predict`. Neither uses earlier trips. [The manual](../manual/answers.md#a-fuel-gauge) has the details.
 #
 # ```bash
 # battnb run circuit_fit --data pulses.csv --out runs/cell
@@ -1001,7 +1019,6 @@ for training, (drive, *_) in splits["panasonic"]:
 for result in study.results.query("experiment == 'time_left'").itertuples():
     name = f"{result.subject}_{result.method}_{result.metric}"
     study.quote(**{name: float(result.value)})
-mixes = [name for name in names if name.startswith("Cycle")] or names
 for method in ["early", "improved"]:
     holds = study.value("time_left_panasonic", mixes, method, "coverage90")
     study.quote(**{f"mixes_{method}": holds})

@@ -113,6 +113,14 @@ def test_on_a_flat_curve_a_full_charge_resets_the_gauge(error_V):
     assert found[0, -1] == pytest.approx(charge["soc"].iloc[-1], abs=0.02)
 
 
+@pytest.mark.parametrize("changed", [{"memory": 0.01}, {"drop_share": 2.0}])
+def test_the_released_doubts_still_reach_the_three_state_filter(changed):
+    log, doubts = seen(DRIVE, 0.03)[:200], gauge.Doubts(**changed)
+    soc, _, fit = gauge.three_states(MODEL, log, gauge._STARTS, 0.05, doubts)[:, -1]
+    found = gauge.state_of_charge(MODEL, log, spread=np.inf, doubts=doubts)
+    assert found[0, -1] == pytest.approx(np.average(soc, weights=np.exp(fit - fit.max())), abs=1e-9)
+
+
 def test_a_pack_is_gauged_as_its_cells_are():
     log, pack = seen(DRIVE, 0.03), replace(MODEL, ocv_V=96 * MODEL.ocv_V, r_ohm=96 * MODEL.r_ohm)
     found = gauge.state_of_charge(pack, replace(log, voltage_V=96 * log.voltage_V))
