@@ -778,7 +778,8 @@ study.table(
 # But our interval then holds {glue:text}`low_voltage_a123_improved_coverage90:.0f`% of the
 # time, against {glue:text}`low_voltage_a123_three_states_coverage90:.0f`% with the extra states.
 #
-# Those states also win on four kinds of log that are not shown here. On a Nissan Leaf's cell they were closer at 2C and 3C, and we were at 1C.
+# Those states also win on four kinds of log that are not shown here. On a Nissan Leaf's cell (Oak Ridge National Laboratory, doi 10.5281/zenodo.2580327)
+# they were closer at 2C and 3C, and we were at 1C.
 # At 3C both intervals often failed. The other three were simulated. A badly worn cell is run almost flat: both gauges
 # lag far behind it, but only theirs catches up at the end. Over many hours, they learn the sensor's offset, where our gauge keeps a small
 # steady error. And on a flat, straight curve with a constant error of voltage, their estimate is much closer.
@@ -1193,8 +1194,8 @@ assert covered(log, truth + 1, 1e-6) == 0 and covered(log, truth, 1e-2) > covere
     log, truth, 1e-10
 )
 soc, variance = one_state(model, log, 0.5, wander=1e-6)
-for deviations, share in [(1.6, 1), (-1.6, 1), (1.7, 0), (-1.7, 0)]:
-    assert covered(log, soc + deviations * np.sqrt(variance), 1e-6) == share
+for deviations, inside in [(1.6, 1), (-1.6, 1), (1.7, 0), (-1.7, 0)]:
+    assert covered(log, soc + deviations * np.sqrt(variance), 1e-6) == inside
 for wander in (1e-10, 1e-8, 1e-6, 1e-4):
     points = 100 * float(
         battnb.score("rmse", truth, one_state(model, log, 0.5, wander=wander)[0])
