@@ -16,7 +16,7 @@
 # **The answer.** On drives of one to four hours, simulating many futures gives the time left to
 # {glue:text}`panasonic_improved_mae:.1f` minutes, where a simple rule is out by {glue:text}`panasonic_energy_mae:.1f`. If it knew the load to
 # come, it would be out by {glue:text}`panasonic_known_load_mae:.1f`. But on the drives that do not repeat, as real ones do not, it is out by
-# {glue:text}`mixes_improved_mae:.0f`, and a rule that expects the usual power does better, at {glue:text}`mixes_usual_power_mae:.0f`. Under a steady load, nothing beats the previous cycle's
+# {glue:text}`mixes_improved_mae:.0f`. There, the usual power alone gives {glue:text}`mixes_usual_power_mae:.0f`, and earlier trips {glue:text}`mixes_trips_mae:.0f`. Under a steady load, nothing beats the previous cycle's
 # duration. Without that, milestones of voltage give {glue:text}`nasa_improved_mae:.1f` minutes on cells that are wearing out.
 #
 # **You will learn** how to forecast by simulation, and how to tell a gain from a tie. **You need** [the fuel
