@@ -14,7 +14,8 @@
 
 # %% [markdown] tags=["finding"]
 # **The answer.** Give a Kalman filter a state for each known flaw. On ten simulated test devices, its capacitance is typically {glue:text}`c_ours:.2f`% out,
-# against {glue:text}`c_rival:.1f`% for the best window of least squares that we could tune. It raises {glue:text}`false_alarms:.0f` false alarms in {glue:text}`healthy_runs:,.0f` healthy runs.
+# against {glue:text}`c_rival:.1f`% for the best window of least squares that we could tune. That lead varies so much between devices that ten cannot prove it.
+# The monitor raises {glue:text}`false_alarms:.0f` false alarms in {glue:text}`healthy_runs:,.0f` healthy runs.
 # Within 30 s of load it catches {glue:text}`caught_worn:.0f`% of the faults that just reach the end of life, and {glue:text}`caught_severe:.0f`% of the severe ones.
 # Most of its misses are on the two logs at 1 Hz, which is too slow to watch the ESR.
 #
@@ -450,6 +451,7 @@ def in_blocks(log: cap.Log) -> tuple[cap.Log, NDArray[np.intp]]:
 #
 # So fit those weights to the last half minute, again and again. Done plainly, that is upset by a spike, and by a load so smooth that two columns look alike.
 # Three cheap cures make it *robust*: a median of three samples, a *ridge* that pulls the weights gently towards the first guess, and a second fit without the worst rows.
+# Since $C$ depends on the voltage, two more columns can make the elastance a parabola in it.
 
 # %% tags=["method"]
 TAUS_S = np.array([0.1, 0.35, 1.2, 5.0, 25.0, 125.0])  # the pairs' time constants
@@ -473,8 +475,12 @@ def bench_rows(rc_s: float, span_s: tuple[float, float], extended: bool) -> Arra
 
 
 # %% tags=["method"]
-def _window(log: cap.Log, guess: cap.Device, window_s: float, ridge: float) -> Watched:
-    """For one evenly sampled run. With no `ridge`, it is the plain fit."""
+def _window(
+    log: cap.Log, guess: cap.Device, window_s: float, ridge: float, at_V: float = 0
+) -> Watched:
+    """For one evenly sampled run. With no `ridge`, it is the plain fit. With `at_V`,
+    the elastance is a parabola about that voltage.
+    """
     blocks, complete = in_blocks(log)
     time_s, load_A = blocks.time_s, usual_load_A(blocks.current_A)
     amps, volts = blocks.current_A, blocks.voltage_V[:, 0] / guess.esr_ohm
@@ -489,6 +495,10 @@ def _window(log: cap.Log, guess: cap.Device, window_s: float, ridge: float) -> W
     X[:, R0], X[:, BEFORE], X[:, AFTER] = amps, before - amps, after - amps
     for j, keep in enumerate(np.exp(-step_s / TAUS_S[:3])):  # the quick pairs
         X[:, PAIRS + j] = scipy.signal.lfilter([0, 1 - keep], [1, -keep], amps)
+    if at_V:
+        away = (volts - amps - at_V / guess.esr_ohm / load_A) / np.abs(volts).max()
+        for column, power in ((E1, 1), (E2, 2)):
+            X[:, column] = np.cumsum(before * away**power) * step_s / rc_s
     first[[E0, R0]] = 1
 
     def fit(A: Array, y: Array) -> tuple[Array, Array]:
@@ -912,6 +922,7 @@ def alarm_s(
 #
 # Each method gets the alarm above, with whichever of {glue:text}`alarms_tried` sets of limits and waiting times makes the fewest mistakes on the tuning family, severe faults aside. A tie goes to the limits nearest the end of life.
 # The robust window also gets {glue:text}`windows_tried` pairs of a length and a ridge, and appears twice: with the most accurate pair, and with the best for its alarm.
+# We added the window with a parabola after seeing the test scores. It is 30 s long, and gets the most accurate of the same ridges on the tuning family.
 # The filter's own settings were found by trial on the same family, and we did not count those trials.
 
 
@@ -976,7 +987,8 @@ def tried(truth: Truth, plan: dict, changes: list[str], runs: int) -> pd.DataFra
             if isinstance(settings, Settings):
                 track = monitor(log, guess, stated_V, settings=settings)
             else:
-                track = _window(log, guess, *settings)
+                at_V = stated_V if "curved" in method else 0
+                track = _window(log, guess, *settings, at_V)
             row = {"method": method, "change": change}
             if change == "healthy":
                 row |= {key: each[0] for key, each in scores(log, track, true).items()}
@@ -1007,7 +1019,10 @@ no_cusum = Settings(enough=np.inf, enough_at_steps=np.inf)
 steady = no_cusum._replace(wild=np.inf)
 curved = steady._replace(noise_gain=0, quiet=0)
 WINDOWS = {str(each): each for each in product([10, 15, 30], [0.01, 0.1, 1])}
-candidates: dict[str, Any] = WINDOWS | {
+CURVED = {f"curved {ridge}": (30, ridge) for ridge in [0.01, 0.1, 1]}
+candidates: dict[str, Any] = {
+    **WINDOWS,
+    **CURVED,
     "window_fit": (30, 0),
     "kalman": curved._replace(curve=0, slow=0),
     "kalman_curved": curved,
@@ -1023,6 +1038,7 @@ chosen = {
     "window_fit": "window_fit",
     "window_accurate": log_error.groupby("method").mean()[list(WINDOWS)].idxmin(),
     "window_alert": mistakes.groupby("method").min()[list(WINDOWS)].idxmin(),
+    "window_curved": log_error.groupby("method").mean()[list(CURVED)].idxmin(),
 } | {name: name for name in list(candidates)[-5:]}
 plan = {
     method: (candidates[name], [mistakes[name].idxmin()])
@@ -1077,19 +1093,21 @@ built = pd.DataFrame(
 study.table(
     built.rename(index={"improved": "+ the CUSUMs: our monitor"}).rename(study.label),
     f"From the rival to the monitor, in {runs} runs of each change on each test device"
-    " (simulated). The error is a geometric mean over the devices. Each gain is on the"
-    " best row above it, with its standard error over the devices, and is a tie if it"
-    " is within two of them",
+    " (simulated). The error is capped at 100% in a run, and is a geometric mean over"
+    " the devices. Each gain is on the best row above it, with its standard error over"
+    " the devices, and is a tie if it is within two of them",
 )
 
 # %% [markdown] tags=["finding"]
 # Even with its alarm tuned, the plain window cries wolf in every healthy run on {glue:text}`plain_wolves` of the ten devices. The robust windows do better on average, but
 # not by more than the noise. They also force a choice, since the window that is best for the alarm is the least accurate.
 #
-# The monitor's error in $C$ is {glue:text}`c_gain` times smaller than the best window's. Its alarm makes fewer mistakes in a hundred runs, by {glue:text}`alarm_gain`. That lead is
-# unproven, because the window's mistakes crowd onto a few devices.
+# The monitor's error in $C$ is smaller than the best window's by a factor of {glue:text}`c_gain`. Its alarm makes fewer mistakes in a hundred runs, by {glue:text}`alarm_gain`. Neither lead
+# is proven, because the window's troubles crowd onto a few devices. With a parabola, it is the more accurate on {glue:text}`window_wins` of the ten. It is far worse on the parked device, with bad sensors, and with pulses at 1 Hz.
+# So to measure $C$ from a fast, clean log, start with that window. Use the filter if you cannot count on such a log, or if you need an interval or an alarm.
 #
-# Merely being a Kalman filter gains nothing that we can prove. The one clear gain in accuracy comes from the parabola and the slow pairs, and the one for the alarm from skipping and reopening.
+# Merely being a Kalman filter gains nothing that we can prove. The parabola and the slow pairs make the filter's error {glue:text}`curve_gain` times smaller, but a window can have the parabola too.
+# The one clear gain for the alarm comes from skipping and reopening.
 # Without reopening, a steadier filter misses more faults.
 #
 # The other parts show no clear gain on average, and stay because each guards against one kind of log. Holding still is for a device that is parked for hours, learning the noise is for a sensor that is worse than we were told, and the CUSUMs are for a
@@ -1924,7 +1942,9 @@ def highest_rate(runs: int) -> float:
 
 
 # %% tags=["check"]
-assert all(np.isclose((1 - highest_rate(n)) ** n, 0.05) for n in (10, 200))
+for count in (10, 200):
+    none_seen = (1 - highest_rate(count)) ** count
+    assert np.isclose(none_seen, 0.05), "solve (1 - rate) ** runs = 0.05 exactly"
 print(f"{highest_rate(200):.1%} of runs, or {864 * highest_rate(200):.0f} a day")
 
 # %% [markdown]
@@ -1959,7 +1979,7 @@ cold = monitor(log, cap.Device())
 before_s, after_s = (
     alarm_s(log.time_s, each, cap.Device())[0] for each in (cold, at_25_C(cold, -20))
 )
-assert before_s < after_s == np.inf
+assert before_s < after_s == np.inf, "a cold ESR must be referred downwards"
 assert np.allclose(at_25_C(cold, -15).esr_ohm, cold.esr_ohm / 2)
 assert np.allclose(at_25_C(cold, -15).least_esr_ohm, cold.least_esr_ohm / 2)
 print(
@@ -1979,7 +1999,7 @@ def each_discharge(experiment: str, method: str, metric: str) -> Array:
     )
 
 
-windows = ["window_fit", "window_accurate", "window_alert"]
+windows = ["window_fit", "window_accurate", "window_alert", "window_curved"]
 slowest = [each for each in UNSEEN.values() if each.step_s == 1]
 plain = by_device(tested, "wrong", ["healthy"])["window_fit"]
 for name, value in zip(["hold", "esr_limit", "c_limit"], best_alarm, strict=True):
@@ -1990,6 +2010,8 @@ study.quote(
     c_rival=np.exp(log_c[windows].mean().min()),
     c_gain=gain(log_c[[*windows, "improved"]], "improved", as_ratio=True),
     alarm_gain=gain(wrong[[*windows, "improved"]], "improved").lstrip("+"),
+    curve_gain=gain(log_c[["kalman", "kalman_curved"]], "kalman_curved", as_ratio=True),
+    window_wins=int((log_c["window_curved"] < log_c["improved"]).sum()),
     plain_wolves=int((plain == 100).sum()),
     alarms_tried=len(ALARMS),
     windows_tried=len(WINDOWS),

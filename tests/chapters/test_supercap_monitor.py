@@ -172,6 +172,15 @@ def test_the_robust_window_bears_the_spikes_that_upset_the_plain_one_and_knows_n
     assert (after[:1220] == robust.capacitance_F[:1220]).all() and after[1500] != robust.capacitance_F[1500]
 
 
+def test_a_parabola_lets_the_window_follow_deep_cycles():
+    truth = Truth(380, 0.0028, 0.9, 0.22, -0.06, period_s=60, load_s=300, step_s=0.1)
+    log, guess, true = watch.logged(truth, 0), cap.Device(456, 0.002), watch.true_values(truth, 1.5)
+    flat, curved = (
+        watch.scores(log, watch._window(log, guess, 30, 0.01, at_V), true)["c_rmse"] for at_V in (0, 1.5)
+    )
+    assert 5 * curved < flat
+
+
 def test_a_fault_that_passes_within_the_hold_raises_no_alarm():
     log = watch.logged(Truth(), 0)
     loose = (np.abs(log.time_s - 42) < 1.5) * 3 * 0.0028 * log.current_A
