@@ -987,8 +987,9 @@ def tried(truth: Truth, plan: dict, changes: list[str], runs: int) -> pd.DataFra
             if isinstance(settings, Settings):
                 track = monitor(log, guess, stated_V, settings=settings)
             else:
+                window_s, ridge = settings
                 at_V = stated_V if "curved" in method else 0
-                track = _window(log, guess, *settings, at_V)
+                track = _window(log, guess, window_s, ridge, at_V)
             row = {"method": method, "change": change}
             if change == "healthy":
                 row |= {key: each[0] for key, each in scores(log, track, true).items()}
