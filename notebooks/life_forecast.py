@@ -884,9 +884,10 @@ general = general_from(list(missed.values()))
 
 # %% tags=["remove-cell"]
 # Programs that open the shipped file with `restored` expect a `LifeModel` there too.
+from battnb.library._retired_life_forecast import fit
+
 pooled = [replace(cell, group=fleet) for fleet in FLEETS for cell in fleets[fleet]]
-life_model = battnb.methods("life_forecast").fit(pooled, sisters=False)
-study.save_model(asdict(general) | asdict(life_model))
+study.save_model(asdict(general) | asdict(fit(pooled, sisters=False)))
 
 
 # %% tags=["hide-input"]
@@ -1607,12 +1608,19 @@ _KIND = "life_forecast"
 _MOST_SISTERS = 1000  # the time to finish their stories grows faster than its square
 
 
+def _format_1() -> Any:
+    """The class of a model of format 1. It is slow to import, and seldom needed."""
+    from battnb.library._retired_life_forecast import LifeModel
+
+    return LifeModel
+
+
 def _restored(saved: Mapping[str, Any]) -> Any:
     """A model from the values in its file. Each kind has a `forecast`."""
     if "factor" in saved:
         return _General(saved["factor"], saved["margin"])
     if "sisters" not in saved:
-        return battnb.methods(_KIND).LifeModel.of(saved)
+        return _format_1().of(saved)
     curves = [
         _Sister(
             "", "", np.array(each["cycle"]), np.array(each["health"]), *each["ends"]
@@ -1652,7 +1660,7 @@ def _checked(values: Values) -> Any:
                 "a sister's curve does not fall with its cycles",
             )
     else:
-        battnb.methods(_KIND).LifeModel.check(values)
+        _format_1().check(values)
     return _restored(values.saved)
 
 

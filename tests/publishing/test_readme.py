@@ -24,7 +24,7 @@ class Contest(NamedTuple):
     subjects: list[str]
     metric: str
     # For each rival, the result that holds our gain on it, and the metric of its standard error. A leading
-    # minus marks the rival's gain on us. None is for a rival that has no such result, and must not be the best.
+    # minus marks the rival's gain on us. A rival that has no such result must not be the best.
     rivals: dict[str, str | None]
 
     def values(self, method, metric, experiment=None):
