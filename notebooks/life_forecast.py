@@ -617,7 +617,7 @@ def gains(caption: str, contests: Mapping[str, tuple[str, str, str]]) -> None:
     """A row for each moment, method and rival: the method's error, and its gain."""
     table: dict[str, dict[str, str]] = {}
     for (row, (moment, method, over)), fleet in product(contests.items(), FLEETS):
-        if (moment, fleet, method) in errors:
+        if (moment, fleet, method) in errors and (moment, fleet, over) in errors:
             mean, error = gain(moment, fleet, method, over)
             study.note(moment, fleet, method, f"gain_on_{over}", "%", mean)
             study.note(moment, fleet, method, f"gain_error_on_{over}", "%", error)
