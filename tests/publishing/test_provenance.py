@@ -38,7 +38,13 @@ def test_a_method_stales_the_chapters_that_reach_it(stale_after):
 @pytest.mark.parametrize(
     ("name", "old", "new", "stale"),
     [
-        ("notebooks/circuit_fit.py", "_MOST_ROWS = 150_000", "_MOST_ROWS = 1", {"circuit_fit", "fuel_gauge"}),
+        ("notebooks/life_forecast.py", "_WIDEST = 20", "_WIDEST = 2", {"life_forecast"}),
+        (
+            "notebooks/life_forecast.py",
+            "_BUMP_KEPT = 20, 0.8",
+            "_BUMP_KEPT = 20, 0.5",
+            {"life_forecast", "soh_narx", "own_data"},
+        ),
         ("notebooks/circuit_fit.py", "# ## A pulse test", "# ## Pulses", set()),
         ("notebooks/circuit_fit.py", "Beyond its ends, the curve", "Past its ends, the curve", set()),
         ("battnb/datasets/bench/stand_in.py", "\ndef ", "\nSEED = 1\n\n\ndef ", set()),
