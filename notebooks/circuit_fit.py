@@ -561,6 +561,7 @@ def gain(key: str, before: Model, after: Model, names: Sequence[str]) -> str:
     """Notes the mean fall in error over the profiles, with its standard error."""
     falls = {n: error_mV(before, drives[n]) - error_mV(after, drives[n]) for n in names}
     by_profile = pd.Series(falls).rename({"HWFTb": "HWFTa"}).groupby(level=0).mean()
+    by_profile[by_profile.abs() < 0.001] = 0  # under a microvolt is the solver's noise
     mean, error = by_profile.mean(), by_profile.sem()
     study.note("gains", "panasonic", key, "gain", "mV", mean)
     study.note("gains", "panasonic", key, "standard_error", "mV", error)

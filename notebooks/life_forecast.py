@@ -1,8 +1,8 @@
 # ---
 # jupyter:
 #   battnb:
-#     trained: ["*/narx"]
-#     iterative: ["*/extra_trees", "*/trees_3"]
+#     trained: ["*/narx", "*/extra_trees", "*/trees_3", "*/*/*_on_extra_trees"]
+#     iterative: ["*/improved*"]
 #     data: [fleets, tongji, severson, nasa]
 #     takes_model: life_forecast
 # ---
