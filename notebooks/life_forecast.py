@@ -886,7 +886,7 @@ general = general_from(list(missed.values()))
 # Programs that open the shipped file with `restored` expect a `LifeModel` there too.
 from battnb.library._retired_life_forecast import fit
 
-pooled = [replace(cell, group=fleet) for fleet in FLEETS for cell in fleets[fleet]]
+pooled: Any = [replace(c, group=fleet) for fleet in FLEETS for c in fleets[fleet]]
 study.save_model(asdict(general) | asdict(fit(pooled, sisters=False)))
 
 
