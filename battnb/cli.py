@@ -72,8 +72,10 @@ def _inspect(options: argparse.Namespace) -> None:
 def _build(options: argparse.Namespace) -> None:
     from battnb.publishing.site import build
 
-    for name, address in {"BATTNB_SITE": options.site, "BATTNB_REPOSITORY": options.repository}.items():
-        os.environ.update({name: address} if address else {})
+    if options.site:
+        os.environ["BATTNB_SITE"] = options.site
+    if options.repository:
+        os.environ["BATTNB_REPOSITORY"] = options.repository
     page = build(
         options.out.expanduser(), options.quick, options.simulated, not options.no_run, options.scheduler
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 BUNDLED = ("notebooks", "book", "data", "_config.yml", "_toc.yml")
+_LITTER = (".", "__pycache__", "_project")
 
 
 def project_root() -> Path:
@@ -31,6 +32,14 @@ def data_home() -> Path:
     return user_cache_path("battnb", appauthor=False)
 
 
+def files_in(folder: Path, *patterns: str) -> list[Path]:
+    """Those that match or lie under a match, relative to `folder`, without hidden files and caches."""
+    tops = sorted(top for pattern in patterns for top in folder.glob(pattern))
+    paths = [path for top in tops for path in sorted([top, *top.rglob("*")]) if path.is_file()]
+    inside = [path.relative_to(folder) for path in paths]
+    return [path for path in inside if not any(part.startswith(_LITTER) for part in path.parts)]
+
+
 def get_build_hook() -> type:
     """Hatchling calls this, to write the library, and to copy the book to where `project_root` looks."""
     from hatchling.builders.hooks.plugin.interface import BuildHookInterface
@@ -44,11 +53,7 @@ def get_build_hook() -> type:
                 return
             # Git ignores them, and so would the build.
             build_data["artifacts"] += [f"/battnb/library/{path.name}" for path in modules]
-            for top in (Path(self.root, name) for name in BUNDLED):
-                for path in [top, *top.rglob("*")]:
-                    inside = path.relative_to(self.root)
-                    litter = any(part.startswith((".", "__pycache__")) for part in inside.parts)
-                    if not (litter or path.is_dir()):
-                        build_data["force_include"][str(path)] = f"battnb/_project/{inside.as_posix()}"
+            for path in files_in(Path(self.root), *BUNDLED):
+                build_data["force_include"][str(self.root / path)] = f"battnb/_project/{path.as_posix()}"
 
     return BundleBook

@@ -1146,7 +1146,7 @@ study.table(
 # - **Top up often** helped ISU-ILCC's cells if their cycles were deep, and not clearly otherwise. It helped Stroebl's a little. Our data do not say
 #   where ISU-ILCC's windows lay, so their depth may stand in part for their SOC.
 # - **Charge slowly** is worth anything from nothing to several times the life.
-# - **Keep cool** helped parked cells, Stroebl's, and mostly Warwick's. At 25 °C it harmed Tongji's, which were charged to full. KIT's did both: coolness harmed those that ran from empty to full,
+# - **Keep cool** helped parked cells, Stroebl's, and mostly Warwick's. At 25 °C it harmed Tongji's, which were charged to full. KIT's did both: coolness mostly harmed those that ran from empty to full,
 #   and helped those that were used gently.
 # - **Do not run flat** usually gained more than stopping short, down to 85% health. But at 40 °C KIT's gain faded later in life, and in a cold, fast charge stopping short mattered more.
 #   Silicon works hardest near empty, so cells without it may differ.

@@ -1814,13 +1814,13 @@ def _weakest(latest: list[pd.Series], rating_Ah: float, of: str) -> str:
     whose, unlike, (held_Ah, lower, upper) = last["cell"], last["unlike"], last[_BANDS]
     if len(latest) > 1:
         whose = f"Of {len(latest)} cells, the weakest is {whose}, which"
-    share = "" if unlike == "size" else f", or {held_Ah / rating_Ah:.0%} of {of},"
-    doubt = f", but that charge is unlike the model's in {unlike}" if unlike else ""
+    share = "" if unlike == "size" else f", or {held_Ah / rating_Ah:.0%} of {of}"
+    doubt = f", which is unlike the model's in {unlike}" if unlike else ""
     form = ".4g" if upper - lower < 0.02 * held_Ah else ".3g"  # or the ends read alike
     return (
-        f"{whose} holds about {held_Ah:{form}} Ah{share} by its charge {last['charge']}"
-        f" ({'rough ' if last['rough'] else ''}90% interval {lower:{form}} to"
-        f" {upper:{form}} Ah){doubt}."
+        f"{whose} holds about {held_Ah:{form}} Ah ({'rough ' if last['rough'] else ''}"
+        f"90% interval {lower:{form}} to {upper:{form}} Ah){share}. That is estimated"
+        f" from charge number {last['charge']} in its log{doubt}."
     )
 
 
@@ -2061,7 +2061,7 @@ def _counted(draft: Draft, model: "Model | None", rated_Ah: float | None) -> Ans
         count = f"{len(pieces)} {noun}s" if len(pieces) > 1 else f"1 {noun}"
         words = (
             f"{name} {'now ' if trend else ''}holds about {held_Ah:#.4g} Ah{share} (90%"
-            f" interval {lower:#.4g} to {upper:#.4g} Ah), by {count}."
+            f" interval {lower:#.4g} to {upper:#.4g} Ah), estimated from {count}."
         )
         if not trend:
             return (

@@ -75,13 +75,14 @@ def download(name: str, *others: str) -> None:
     from battnb.datasets._transfer import Client
     from battnb.datasets.downloads import fetch, missing, size_of
 
-    names = [each for given in (name, *others) for each in (NAMES if given == "all" else [_known(given)])]
+    asked = [each for given in (name, *others) for each in (NAMES if given == "all" else [_known(given)])]
+    names = list(dict.fromkeys(asked))
     client, failures = Client(), []
-    with suppress(InputError, OSError):  # the set that is at fault says so below
-        needed = [entry for each in set(names) for entry in missing(each, folder(each))]
-        if len(set(names)) > 1 and needed:
-            print(f"In all: {size_of(needed)}", file=sys.stderr)
-    for each in dict.fromkeys(names):
+    if len(names) > 1:
+        with suppress(InputError, OSError):  # the set that is at fault says so below
+            if needed := [entry for each in names for entry in missing(each, folder(each))]:
+                print(f"In all: {size_of(needed)}", file=sys.stderr)
+    for each in names:
         try:
             fetch(each, folder(each), client)
         except InputError as error:

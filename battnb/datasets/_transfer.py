@@ -27,15 +27,11 @@ class _Passing(Failure):
     """A failure that another attempt may not meet."""
 
 
-class Blocked(Failure):
-    """The host takes no more requests for a while, and any more would only prolong that."""
-
-
 class Client:
     """Keeps its connections open, and remembers which hosts have asked to be left alone, and until when."""
 
     def __init__(self) -> None:
-        self.blocked = False
+        self.blocked = False  # once it is, more requests would only prolong the block
         self._closed_until_s: dict[str, float] = {}
         self._session = requests.Session()
 
@@ -46,7 +42,7 @@ class Client:
             if asked_s > LONGEST_WAIT_S:
                 self.blocked, when = True, datetime.now() + timedelta(seconds=asked_s + 60)
                 closed = f"the host takes no more requests for {asked_s / 60:.0f} minutes"
-                raise Blocked(f"{last}, and {closed}. Come back after {when:%H:%M}")
+                raise Failure(f"{last}, and {closed}. Come back after {when:%H:%M}")
             if (wait_s := max(pause_s, asked_s)) > 0:
                 print(f"{label} {last}; trying again in {wait_s:.0f} s", file=sys.stderr)
                 time.sleep(wait_s)

@@ -56,12 +56,19 @@ def size_of(entries: Sequence[Entry]) -> str:
     return f"{count}, {about}{size_MB:.{0 if size_MB > 10 else 1}f} MB"
 
 
+def _needs(name: str, folder: Path) -> list[list[Entry]]:
+    """What each edition lacks: the loose files first, and then each zip. Empty if one edition is whole."""
+    entries = registry(name)
+    loose = [entry for entry in entries if not entry.file.endswith(".zip")]
+    editions = [edition for edition in (loose, *([e] for e in entries if e not in loose)) if edition]
+    needs = [[entry for entry in edition if not entry.is_in(folder)] for edition in editions]
+    return needs if all(needs) else []
+
+
 def missing(name: str, folder: Path) -> list[Entry]:
     """The files that a download would ask for first."""
-    entries = registry(name)
-    if any(entry.is_in(folder) for entry in entries if entry.file.endswith(".zip")):
-        return []
-    return [entry for entry in entries if not (entry.file.endswith(".zip") or entry.is_in(folder))]
+    needs = _needs(name, folder)
+    return needs[0] if needs else []
 
 
 def fetch(name: str, folder: Path, client: _transfer.Client | None = None) -> None:
@@ -69,14 +76,11 @@ def fetch(name: str, folder: Path, client: _transfer.Client | None = None) -> No
 
     A zip in the registry holds the whole data set. It is the fallback if a loose file cannot be fetched.
     """
-    entries, client = registry(name), client or _transfer.Client()
-    loose = [entry for entry in entries if not entry.file.endswith(".zip")]
-    editions = [edition for edition in (loose, *([e] for e in entries if e not in loose)) if edition]
+    client = client or _transfer.Client()
     waiting, lock = (folder.with_name(f".{folder.name}.{ending}") for ending in ("partial", "lock"))
     failures = []
     try:
-        needs = [[entry for entry in edition if not entry.is_in(folder)] for edition in editions]
-        if not all(needs):
+        if not (needs := _needs(name, folder)):
             return
         folder.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(lock, timeout=0):

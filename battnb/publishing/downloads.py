@@ -3,11 +3,11 @@
 import base64
 import hashlib
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 
-from battnb.paths import BUNDLED, own_project
+from battnb.paths import BUNDLED, files_in, own_project
 
 SOURCE, LABS = "battnb-source.zip", "battnb-labs.zip"
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -18,19 +18,14 @@ def wheel_name() -> str:
     return f"battnb-{metadata.version('battnb')}-py3-none-any.whl"
 
 
-def _files(folder: Path, *patterns: str) -> Iterator[tuple[str, bytes]]:
-    for top in sorted(path for pattern in patterns for path in folder.glob(pattern)):
-        for path in sorted([top, *top.rglob("*")]):
-            inside = path.relative_to(folder)
-            litter = any(part.startswith((".", "__pycache__", "_project")) for part in inside.parts)
-            if path.is_file() and not litter:
-                yield inside.as_posix(), path.read_bytes()
+def _files(folder: Path, *patterns: str) -> dict[str, bytes]:
+    return {path.as_posix(): (folder / path).read_bytes() for path in files_in(folder, *patterns)}
 
 
 def wheel() -> dict[str, bytes]:
     """Its members: the package with the book inside, and what pip must know of it."""
-    members = dict(_files(_PACKAGE.parent, "battnb"))
-    members |= {f"battnb/_project/{name}": content for name, content in _files(own_project(), *BUNDLED)}
+    members, book = _files(_PACKAGE.parent, "battnb"), _files(own_project(), *BUNDLED)
+    members |= {f"battnb/_project/{name}": content for name, content in book.items()}
     installed = metadata.distribution("battnb")
     about = f"battnb-{installed.version}.dist-info"
     for name in ("METADATA", "entry_points.txt", "licenses/LICENSE"):
@@ -44,9 +39,7 @@ def wheel() -> dict[str, bytes]:
 
 
 def source() -> dict[str, bytes]:
-    members = dict(_files(_PACKAGE.parent, "battnb")) | dict(
-        _files(own_project(), *BUNDLED, *_BESIDE.split())
-    )
+    members = _files(_PACKAGE.parent, "battnb") | _files(own_project(), *BUNDLED, *_BESIDE.split())
     return {f"battnb/{name}": content for name, content in members.items()}
 
 

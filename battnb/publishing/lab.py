@@ -43,9 +43,9 @@ _SOMETIMES = "torch torchdiffeq xgboost numba filterpy"
 _PACKAGES = {"sklearn": "scikit-learn", "PIL": "pillow", "python_calamine": "python-calamine"}
 
 
-def write(folder: Path, solutions: bool = False, site: str = "") -> list[Path]:
+def write(folder: Path, solutions: bool = False) -> list[Path]:
     """One notebook for each chapter that has exercises. A student's edited copy is never overwritten."""
-    texts = {folder / f"{each.name}.ipynb": text(each, solutions, site) for each in labs()}
+    texts = {folder / f"{each.name}.ipynb": text(each, solutions) for each in labs()}
     try:
         for path, content in texts.items():
             if path.exists() and path.read_bytes() != content.encode():
@@ -58,7 +58,7 @@ def write(folder: Path, solutions: bool = False, site: str = "") -> list[Path]:
 
 
 def labs() -> list[Chapter]:
-    return [each for each in chapters.all_chapters() if 'tags=["check"' in each.path.read_text("utf-8")]
+    return [each for each in chapters.all_chapters() if each.has_exercises]
 
 
 def text(chapter: Chapter, solutions: bool = False, site: str = "") -> str:

@@ -106,7 +106,7 @@ def _read_group(group: Group, options: Options, notes: list[str], refusals: Refu
 
 
 def _examined(file: File | Frame, options: Options) -> list[Reading]:
-    with blaming(file.name) if isinstance(file, Frame) else blaming(file.shown, file.path):
+    with file.blamed():
         if isinstance(file, Frame):
             found = layouts.read_sources([sources.of_frame(file.rows)], options)
         else:

@@ -50,6 +50,10 @@ class Chapter:
         return bool(self.header.get("timed"))
 
     @property
+    def has_exercises(self) -> bool:
+        return any("check" in tags(cell) for cell in _parsed(self.path.read_text(encoding="utf-8")).cells)
+
+    @property
     def model_kind(self) -> str:
         """The chapter whose saved models this one's `--model` takes; empty if it takes none."""
         return self.header.get("takes_model", "")

@@ -72,6 +72,9 @@ class Judge(Ledger):
         }
         best = min(baselines, key=lambda name: errors[name].mean())
         held = sum(case in (verdicts.Case.HOLDS, verdicts.Case.UNINFORMATIVE) for case in cases)
+        unit = self._rows[experiment, subjects[0], method, metrics[0]][0]
+        rule = f"ours is at most {verdicts.ERROR_ALLOWANCE:g} times as large"
+        reached = f"{held} of {len(cases)} printed figures reached: {rule}."
         self.claim(
             claim,
             cases,
@@ -79,5 +82,5 @@ class Judge(Ledger):
             rerun=markup.number(errors[method].mean()),
             baseline=f"{self.label(best)} {markup.number(errors[best].mean())}",
             beats_baseline=verdicts.answer(errors[method] < np.min([errors[b] for b in baselines], axis=0)),
-            note=f"{held} of {len(cases)} printed figures reached. {note}".strip(),
+            note=f"The errors are means, in {unit}. {reached} {note}".strip(),
         )

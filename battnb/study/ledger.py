@@ -1,6 +1,6 @@
 """A chapter's results and predictions, checked as they are recorded."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -8,19 +8,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from battnb.study.cells import Owners
 from battnb.study.results import PREDICTION_COLUMNS, RESULT_COLUMNS
 from battnb.study.scores import PERCENT_METRICS, score
 from battnb.study.verdicts import spread
 
 MOST_SAVED_PREDICTIONS = 50_000  # above this for one method, only its first run is saved
 Key = tuple[str, str, str, str]
+Row = tuple[str, NDArray[np.float64], str]  # the unit, each run's value, and the kind of data
 
 
 class Ledger:
     def __init__(self) -> None:
         self.source = "simulated"  # the kind of data that results get unless they name their own
-        self._rows: dict[Key, tuple[str, NDArray[np.float64], str]] = {}
+        self._rows: dict[Key, Row] = {}
         self._predictions: dict[Key, pd.DataFrame] = {}
+        self._owners = Owners()
 
     def note(
         self,
@@ -33,11 +36,17 @@ class Ledger:
         data: str | None = None,
     ) -> None:
         """Record a result: one value, or one for each run."""
+        self._drop_outdated()
         key = (experiment, subject, method, metric)
         runs = np.asarray(values, dtype=float).ravel()
         if runs.size == 0 or not np.isfinite(runs).all():
             raise ValueError(f"result {'/'.join(key)} is missing or not finite")
         self._rows[key] = (unit, runs, data or self.source)
+        self._owners.add(key)
+
+    def _drop_outdated(self) -> None:
+        for key in self._owners.outdated():
+            self._rows.pop(key, None)
 
     def record(
         self,
@@ -104,9 +113,21 @@ class Ledger:
 
     @property
     def results(self) -> pd.DataFrame:
+        return self._table(self._rows)
+
+    def _results_so_far(self) -> pd.DataFrame:
+        """In a live notebook, without those of the cells below the running one."""
+        self._drop_outdated()
+        keys = self._owners.so_far()
+        if keys is None:
+            return self.results
+        return self._table({key: self._rows[key] for key in keys if key in self._rows})
+
+    @staticmethod
+    def _table(noted: Mapping[Key, Row]) -> pd.DataFrame:
         rows = [
             (*key, unit, runs.mean(), spread(runs), len(runs), data)
-            for key, (unit, runs, data) in self._rows.items()
+            for key, (unit, runs, data) in noted.items()
         ]
         return pd.DataFrame(rows, columns=RESULT_COLUMNS)
 

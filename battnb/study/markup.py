@@ -21,8 +21,8 @@ DATA_NOTICES = {
 
 
 def _inline(text: str) -> str:
-    """Escaped text, with a `name` between backticks set as code."""
-    return re.sub(r"`(\w+)`", r"<code>\1</code>", escape(text))
+    """Escaped text, with a `name` or a command between backticks set as code."""
+    return re.sub(r"`([\w =-]+)`", r"<code>\1</code>", escape(text))
 
 
 def notice(text: str) -> str:
@@ -37,8 +37,7 @@ def stand_in(name: str, asked: bool) -> str:
     how = "set `simulated = False`" if asked else how
     text = f"{name}: {DATA_NOTICES['stand-in']} Your tables will differ from the published figures. "
     text += f"For the measurements, {how}, and then run all cells again."
-    text = re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text, quote=False))
-    return f'<p class="battnb-notice" role="note" style="{style}"><b>Simulated data.</b> {text}</p>'
+    return f'<p class="battnb-notice" role="note" style="{style}"><b>Simulated data.</b> {_inline(text)}</p>'
 
 
 def answer(text: str) -> str:

@@ -40,7 +40,6 @@ class Study(Judge):
             self.__dict__ = earlier.__dict__ | {"as_in_paper": as_in_paper}
             return
         super().__init__(chapter, as_in_paper)
-        self._owners = cells.Owners()
         self.simulated = simulated
         self.notes: list[str] = []
         self._answer = ""
@@ -48,43 +47,6 @@ class Study(Judge):
         self._files: list[str] = []
         self._left_out: dict[str, str] = {}
         self._started_s = time.perf_counter()
-
-    def note(
-        self,
-        experiment: str,
-        subject: str,
-        method: str,
-        metric: str,
-        unit: str,
-        values: Any,
-        data: str | None = None,
-    ) -> None:
-        """Record a result: one value, or one for each run."""
-        self._drop_outdated()
-        super().note(experiment, subject, method, metric, unit, values, data)
-        self._owners.add((experiment, subject, method, metric))
-
-    def claim_error(
-        self,
-        claim: str,
-        experiment: str,
-        method: str,
-        metrics: Sequence[str],
-        baselines: Sequence[str],
-        note: str = "",
-        subjects: Sequence[str] = (),
-    ) -> None:
-        """Judge every error that the paper prints for a method, in a row that can be read alone."""
-        super().claim_error(claim, experiment, method, metrics, baselines, note, subjects)
-        if row := self.claims.get(claim):
-            own = self.results.query("experiment == @experiment and method == @method")
-            unit = own["unit"][own["metric"] == metrics[0]].iloc[0]
-            told = row.note.replace("reached.", "reached: ours is at most 1.25 times as large.", 1)
-            self.claims[claim] = replace(row, note=f"The errors are means, in {unit}. {told}")
-
-    def _drop_outdated(self) -> None:
-        for key in self._owners.outdated():
-            self._rows.pop(key, None)
 
     def load(self, name: str) -> Tables:
         """A measured data set, or its stand-in. Later results and figures are labelled accordingly."""
@@ -231,11 +193,7 @@ class Study(Judge):
         The paper's figures join them where that is allowed. Results that share a place in the table are
         averaged, and `mean` adds the mean over the columns.
         """
-        self._drop_outdated()
-        found = self.results
-        if (keys := self._owners.so_far()) is not None:  # what later cells have added since is not meant
-            by_key = found.set_index(results.KEY, drop=False)
-            found = by_key.loc[[key for key in dict.fromkeys(keys) if key in self._rows]]
+        found = self._results_so_far()
         found = pd.concat([self.published, found]) if self.comparable else found
         found = found.reset_index(drop=True).astype({"value": float, "spread": float})
         for name, values in reversed(wanted.items()):

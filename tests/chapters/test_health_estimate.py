@@ -235,8 +235,9 @@ def test_a_larger_cell_of_the_same_make_is_answered(estimator):
 
 def test_last_charges_without_an_answer_are_told(estimator):
     answer = estimator.predict(in_turn([part(1.9, 3.7, 3.9), part(1.0, 3.8, 3.85)], 86400))
-    assert "by its charge 1" in answer.sentence and "The last 1 of the charges of cell got no answer" in str(
-        answer
+    assert (
+        "charge number 1 in its log" in answer.sentence
+        and "The last 1 of the charges of cell got no answer" in str(answer)
     )
 
 

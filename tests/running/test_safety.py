@@ -155,3 +155,18 @@ def test_an_error_carries_no_colour_codes(project, capsys):
     (project / "notebooks" / "toy.py").write_text('# %%\nraise ValueError("\\033[31mred\\033[0m")\n')
     assert main(["run", "toy"]) == 1
     assert capsys.readouterr().err.endswith("raised ValueError: red\n")
+
+
+@pytest.mark.parametrize(("deaths", "status"), [(1, 0), (2, 1)])
+def test_a_kernel_that_dies_as_it_starts_is_started_once_more(project, tmp_path, monkeypatch, deaths, status):
+    starts = tmp_path / "starts"
+    (tmp_path / "sitecustomize.py").write_text(f"""import os, sys
+if "ipykernel_launcher" in " ".join(sys.orig_argv):
+    with open({str(starts)!r}, "a") as file:
+        file.write("x")
+    if os.path.getsize({str(starts)!r}) <= {deaths}:
+        os._exit(1)
+""")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    assert main(["run", "toy"]) == status
+    assert starts.read_text() == "xx"

@@ -9,7 +9,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath, PurePosixPath
 from typing import IO, Any, TypeAlias
@@ -41,11 +41,17 @@ class File:
     def name(self) -> str:
         return self.key or printable(self.shown.stem)
 
+    def blamed(self) -> AbstractContextManager[None]:
+        return blaming(self.shown, self.path)
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
     rows: pd.DataFrame
     name: str
+
+    def blamed(self) -> AbstractContextManager[None]:
+        return blaming(self.name)
 
 
 @dataclass

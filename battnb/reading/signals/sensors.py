@@ -28,7 +28,7 @@ def temperature_C(table: Table, count: int) -> np.ndarray:
         if guessed:
             table.notes.append(f"No column is known as the cell's temperature, so {column.name!r} stands in.")
         table.use("temperature", column, scale)
-        return values if scale == "C" else values - 273.15 if scale == "K" else (values - 32) / 1.8
+        return vocabulary.in_celsius(values, scale)
     table.notes.append("No temperature was logged.")
     return np.full(count, np.nan)
 

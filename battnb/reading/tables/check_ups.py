@@ -15,7 +15,7 @@ from battnb.reading.tables import clocks, numbers, splitting, thresholds as tune
 from battnb.reading.tables.columns import Table
 from battnb.reading.tables.options import Options
 from battnb.reading.tables.vocabulary import HINTS, Found, as_role
-from battnb.reading.wording import Refusals, blaming, printable, refusal, warning
+from battnb.reading.wording import Refusals, printable, refusal, warning
 
 ROLES = ("day", "date", "temperature", "soc", "capacity", "health", "cell")
 _LASTING = "duration|length|share|fraction|weight|per.?(day|year)"
@@ -36,7 +36,7 @@ def read_check_ups(
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         groups, notes = folders.gather(data, Path(scratch), Refusals(keep_going=False))
         for file in (file for group in groups for file in group.files):
-            with blaming(file.name) if isinstance(file, Frame) else blaming(file.shown, file.path):
+            with file.blamed():
                 texts = (
                     [sources.of_frame(file.rows)] if isinstance(file, Frame) else opening.sources(file.path)
                 )
@@ -122,7 +122,7 @@ def _celsius(table: Table, values: pd.Series) -> pd.Series:
     if not scale:
         scale = "K" if values.min() > tuned.LEAST_KELVIN else "C"
         table.notes.append(f"The temperature has no unit, and is taken as {scale}.")
-    celsius = {"C": values, "K": values - 273.15, "F": (values - 32) / 1.8}[scale]
+    celsius = vocabulary.in_celsius(values, scale)
     if (wrong := celsius.abs() > tuned.MOST_STORED_C).any():
         why = f"{table.place(int(wrong.argmax()))}: no cell is stored at {celsius[wrong].iloc[0]:g} °C"
         raise refusal(why, *table.unit_error("temperature", column).remedies)

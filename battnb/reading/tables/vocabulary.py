@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 from battnb.paths import project_root
 from battnb.reading.tables import thresholds as tuned
@@ -69,6 +70,12 @@ def unit_meaning(role: str, unit: str) -> str | None:
     if role == "temperature":  # the degree sign rarely survives a change of code page
         spelled = re.sub("[^a-z]", "", spelled)
     return _units(role).get(spelled)
+
+
+def in_celsius(values: Any, scale: str) -> Any:
+    if scale == "F":
+        return (values - 32) / 1.8
+    return values - 273.15 if scale == "K" else values
 
 
 def size(role: str, unit: str) -> float:
