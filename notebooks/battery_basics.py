@@ -10,7 +10,7 @@
 #
 # The papers in this book lean on six ideas: state of charge, C-rate, CC-CV charging, equivalent circuits, state of health and ageing. This
 # page shows each on real measurements. You need to know volts and amperes, and nothing more. The [glossary](../notation.md#glossary) lists the
-# book's terms, for when you meet one again.
+# book's terms, for when you meet one again. A bar that starts with “Code” is a *folded cell*: a block of the notebook that must be run, but that you need not read.
 #
 # A lithium-ion *cell* stores energy by moving lithium from one electrode to the other. A *battery* is one cell or many. From outside we can
 # measure only three things: voltage, current and temperature.
@@ -191,7 +191,7 @@ study.diagram(
 
 # %% [markdown]
 # There are no such parts inside the cell. The circuit just behaves like it. We fit one to a cell that was given the load of an electric truck on a test route
-# {cite:p}`kollmeyer2018`. The code is in a *folded cell*: a block of the notebook that is hidden behind a bar. It must be run, but you need not read it.
+# {cite:p}`kollmeyer2018`.
 # [A model of your cell](circuit_fit.ipynb) teaches how.
 
 # %% tags=["hide-input"]

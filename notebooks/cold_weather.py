@@ -657,7 +657,7 @@ def gain(key: str, gains: Any, unit: str) -> str:
     mean, error = np.mean(gains), pd.Series(gains).sem()
     study.note("gains", "panasonic", key, "gain", unit, mean)
     study.note("gains", "panasonic", key, "standard_error", unit, error)
-    return f"{mean:.1f} ± {error:.1f}" + (", a tie" if abs(mean) <= 2 * error else "")
+    return f"{mean:z.1f} ± {error:.1f}" + (", a tie" if abs(mean) <= 2 * error else "")
 
 
 def all_drives(experiment: str, method: str, metric: str = "rmse") -> Array:

@@ -24,7 +24,6 @@ simulated: bool = False
 # Load one cell's state of health, and mark the last fifth of its cycles as late.
 import numpy as np
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 
 import battnb
@@ -49,22 +48,14 @@ late = cycle > 0.8 * len(soh)
 
 # %%
 windows = np.lib.stride_tricks.sliding_window_view(soh[:-1], 5)
-for method, predicted in {
-    "mean of five": windows.mean(axis=1),
-    "same as last": windows[:, -1],
-}.items():
-    study.note("baseline", name, method, "r2", "", r2_score(soh[5:], predicted))
-    study.note(
-        "baseline",
-        name,
-        method,
-        "mae",
-        "% SOH",
-        battnb.score("mae", soh[5:], predicted),
-    )
+guesses = {"mean of five": windows.mean(axis=1), "same as last": windows[:, -1]}
 
 # %% tags=["hide-input"]
-# Show the two scores side by side.
+# Score both guesses, and show them side by side.
+for method, guess in guesses.items():
+    study.note("baseline", name, method, "r2", "", r2_score(soh[5:], guess))
+    mae = battnb.score("mae", soh[5:], guess)
+    study.note("baseline", name, method, "mae", "% SOH", mae)
 study.compare(
     "A model alone, and beside a baseline", columns="metric", experiment="baseline"
 )
@@ -81,12 +72,19 @@ study.compare(
 # of many decision trees, and it predicts SOH from the cycle number.
 
 # %%
-shuffled = np.random.default_rng(0).permutation(late)
-forests = {}
-for method, test in {"random split": shuffled, "split in time": late}.items():
-    forest = forests[method] = RandomForestRegressor(random_state=0).fit(
-        cycle[~test, None], soh[~test]
-    )
+splits = {
+    "random split": np.random.default_rng(0).permutation(late),
+    "split in time": late,
+}
+forecasts = {}
+for method, test in splits.items():
+    forest = RandomForestRegressor(random_state=0).fit(cycle[~test, None], soh[~test])
+    forecasts[method] = forest.predict(cycle[test, None])
+
+# %% tags=["hide-input"]
+# Score and draw the predictions under each split.
+figure, axes = plots.panels(1, 2, sharey=True)
+for ax, (method, test) in zip(axes, splits.items(), strict=True):
     study.record(
         "leakage",
         name,
@@ -95,23 +93,10 @@ for method, test in {"random split": shuffled, "split in time": late}.items():
         unit="% SOH",
         x=cycle[test],
         actual=soh[test],
-        predicted=forest.predict(cycle[test, None]),
+        predicted=forecasts[method],
     )
-
-# %% tags=["hide-input"]
-# Draw the predictions under each split.
-figure, axes = plots.panels(1, 2, sharey=True)
-for ax, (method, test) in zip(
-    axes, {"random split": shuffled, "split in time": late}.items(), strict=True
-):
     ax.plot(cycle, soh, lw=1, label="actual", **ROLES["measured"])
-    ax.plot(
-        cycle[test],
-        forests[method].predict(cycle[test, None]),
-        ".",
-        label="predicted",
-        **ROLES["flawed"],
-    )
+    ax.plot(cycle[test], forecasts[method], ".", label="predicted", **ROLES["flawed"])
     ax.set(
         title=f"{method}: MAE {study.value('leakage', name, method):.2f}",
         xlabel="Cycle",
@@ -165,11 +150,11 @@ model = narx.fit_narx(
     series[: targets[0] - 4], 5, epochs=200, activation="tanh", seeds=range(20)
 )
 errors = battnb.score("mae", soh[targets], model.open_loop(series, targets, 5))
-study.note("seeds", name, "best seed on the test", "mae", "% SOH", errors.min())
-study.note("seeds", name, "all twenty", "mae", "% SOH", errors)
 
 # %% tags=["hide-input"]
 # Show the best seed's error beside that of all the seeds.
+study.note("seeds", name, "best seed on the test", "mae", "% SOH", errors.min())
+study.note("seeds", name, "all twenty", "mae", "% SOH", errors)
 study.compare(
     "The best seed, and the mean and standard deviation of all",
     columns="metric",
@@ -182,29 +167,34 @@ study.compare(
 #
 # ## 4. Error bars that nobody checked
 #
-# A 90% interval promises to hold the truth nine times in ten. How often it does is its *coverage*. The tempting way to get one is from the errors on the training data.
-# The honest way is from errors on cycles that the model had not seen when it forecast them.
+# A 90% interval promises to hold the truth nine times in ten. How often it does is its *coverage*. The tempting way to set its width is by the errors on the training data.
+# The honest way is by errors on cycles that the model had not seen when it forecast them. Our model is a straight line through the last 30 known cycles.
+
 
 # %%
-line = LinearRegression().fit(cycle[~late, None][-30:], soh[~late][-30:])
-margin = np.quantile(
-    np.abs(line.predict(cycle[~late, None][-30:]) - soh[~late][-30:]), 0.9
-)
-predicted = line.predict(cycle[late, None])
+def line_at(known: int, wanted: slice) -> np.ndarray:
+    """A line through the last 30 of the first `known` cycles, read at `wanted`."""
+    fitted = slice(known - 30, known)
+    return np.polyval(np.polyfit(cycle[fitted], soh[fitted], 1), cycle[wanted])
 
+
+def misses(known: int, wanted: slice) -> np.ndarray:
+    return np.abs(line_at(known, wanted) - soh[wanted])
+
+
+today, ahead = int((~late).sum()), int(late.sum())
+predicted = line_at(today, slice(today, None))
+in_training = misses(today, slice(today - 30, today))
 # The same forecast, made from each earlier cycle that leaves room to check it.
-misses = [
-    np.polyval(
-        np.polyfit(cycle[end - 30 : end], soh[end - 30 : end], 1),
-        cycle[end : end + late.sum()],
-    )
-    - soh[end : end + late.sum()]
-    for end in range(30, (~late).sum() - late.sum() + 1)
-]
-for method, reach in {
-    "from training errors": margin,
-    "from past forecasts": np.quantile(np.abs(misses), 0.9, axis=0),
-}.items():
+earlier = [misses(day, slice(day, day + ahead)) for day in range(30, today - ahead + 1)]
+margins = {
+    "from training errors": np.quantile(in_training, 0.9),
+    "from past forecasts": np.quantile(earlier, 0.9, axis=0),
+}
+
+# %% tags=["hide-input"]
+# Score both intervals, and show their width and coverage.
+for method, reach in margins.items():
     study.record(
         "intervals",
         name,
@@ -217,9 +207,6 @@ for method, reach in {
         lower=predicted - reach,
         upper=predicted + reach,
     )
-
-# %% tags=["hide-input"]
-# Show the width and the coverage of both intervals.
 study.compare(
     "Two 90% intervals round one straight-line forecast: mean width (% SOH) and"
     " coverage (%)",

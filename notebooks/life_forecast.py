@@ -782,7 +782,7 @@ def gains(
             study.note(moment, fleet, method, f"gain_error_on_{over}", "%", error)
             text = f"{study.value(moment, fleet, method, 'mape'):.1f}"
             if method != over:
-                text += f" ({mean:+.1f} ± {error:.1f})"
+                text += f" ({mean:+z.1f} ± {error:.1f})"
             table.setdefault(row, {})[study.label(fleet)] = text
     study.table(pd.DataFrame(table).T.fillna("–"), caption)
 
@@ -881,8 +881,9 @@ stops = map(followed.when_under, np.linspace(0.98, 0.84, 3 if quick else 11))
 study.slider(
     map(frame_at, filter(None, stops)),
     "When we ask",
-    "The longer we wait, the more the cell has shown of itself. This is the Tongji cell"
-    " with the median error, and it is not among its own sisters.",
+    "The later we ask, the more of the cell's own curve the forecast can use. This is a"
+    " measured cell with a typical error: the median of Tongji's. The forecast learned"
+    " only from other cells.",
     "A cell's health against its cycles, with a forecast, its interval and a straight"
     " line.",
 )

@@ -17,9 +17,10 @@
 # | logs of aged cells, and later one charge | How healthy is this one? | `health_estimate` |
 # | a vehicle's log, with its state of charge | How much does it hold? | `health_estimate` |
 # | a pulse test: short bursts of current, with rests between | What is the cell's equivalent circuit? | `circuit_fit` |
-# | pulse tests and drives at several temperatures | How does that circuit change in the cold? | `circuit_fit`, given them all |
-# | that circuit | How will it charge, and how warm will it get? | `cccv_lifetime` |
-# | that circuit, and any log | How full is it, and how long will it last? | `fuel_gauge` |
+# | pulse tests and drives at several temperatures | How does the circuit change in the cold? | `circuit_fit`, given them all |
+# | a fitted circuit | How will it charge, and how warm will it get? | `cccv_lifetime` |
+# | a fitted circuit, and any log | How full is it, and how long will it last? | `fuel_gauge` |
+# | check-ups of cells in storage | What will be left after years on the shelf? | `shelf_life` |
 # | a supercapacitor's log | Is it failing? | `supercap_monitor` |
 #
 # To try a *paper's* method against the baselines on your cells, use `soh_narx`, `soh_cnn_lstm` or `discharge_time_pinn`.
@@ -95,7 +96,7 @@ path.write_text(
     "Ageing test, bench 7\n\n" + export.to_csv(sep=";", decimal=",", index=False),
     encoding="utf-16",
 )
-print("\n".join(path.read_text(encoding="utf-16").splitlines()[:3]))
+print("\n".join(path.read_text(encoding="utf-16").splitlines()[:6]))
 
 # %% [markdown]
 # ## Reading it
@@ -127,6 +128,9 @@ print(
 
 # %%
 capacity_Ah = mine.cycles["capacity_Ah"].to_numpy()
+
+# %% tags=["hide-input"]
+# Compare those capacities with NASA's.
 known_Ah = original.cycles["capacity_Ah"].to_numpy()
 study.record(
     "reading",

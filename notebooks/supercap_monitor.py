@@ -1165,7 +1165,7 @@ def gain(errors: pd.DataFrame, method: str, as_ratio: bool = False) -> str:
     earlier = errors.iloc[:, : list(errors).index(method)]
     differences = earlier[earlier.mean().idxmin()] - errors[method]
     mean, error = differences.mean(), differences.sem()
-    words = f"{mean:+.1f} ± {error:.1f}"
+    words = f"{mean:+z.1f} ± {error:.1f}"
     if as_ratio:
         words = f"{np.exp(mean):.2f} ± {np.exp(mean) * error:.2f}"
     return words if abs(mean) > 2 * error else f"{words} (tie)"

@@ -73,8 +73,10 @@ class Judge(Ledger):
         best = min(baselines, key=lambda name: errors[name].mean())
         held = sum(case in (verdicts.Case.HOLDS, verdicts.Case.UNINFORMATIVE) for case in cases)
         unit = self._rows[experiment, subjects[0], method, metrics[0]][0]
-        rule = f"ours is at most {verdicts.ERROR_ALLOWANCE:g} times as large"
-        reached = f"{held} of {len(cases)} printed figures reached: {rule}."
+        reached = (
+            f"Ours is at most {verdicts.ERROR_ALLOWANCE:g} times the paper's "
+            f"for {held} of its {len(cases)} printed figures."
+        )
         self.claim(
             claim,
             cases,

@@ -91,9 +91,21 @@ def pivot(
         lines[row] = {column: text(group) for column, group in line.groupby(columns, sort=False)}
         if mean:
             lines[row]["mean"] = number(line["value"].mean(), digits)
-    shown = pd.DataFrame(list(lines.values()), index=pd.Index(list(lines)))
+    order = _grouped(list(lines))
+    shown = pd.DataFrame([lines[row] for row in order], index=pd.Index(order))
     shown.columns = pd.Index(list(shown.columns))  # tuples become a header of several rows
     return shown[[*shown.columns.drop("mean"), "mean"]] if mean else shown
+
+
+def _grouped(rows: list[Any]) -> list[Any]:
+    """Rows with several labels stand together under each of the outer ones."""
+    if not isinstance(rows[0], tuple):
+        return rows
+    first: dict[tuple, int] = {}
+    for place, row in enumerate(rows):
+        for depth in range(len(row)):
+            first.setdefault(row[: depth + 1], place)
+    return sorted(rows, key=lambda row: [first[row[: depth + 1]] for depth in range(len(row))])
 
 
 def table(frame: pd.DataFrame, caption: str = "", index: bool = True, folded: bool = False) -> str:

@@ -54,6 +54,13 @@ COVERED_EQUATIONS = """() => [...document.querySelectorAll('div.math:has(.eqno)'
   const [body, number] = ['mjx-container', '.eqno'].map(it => each.querySelector(it).getBoundingClientRect());
   return body.right > number.left + 1 && body.bottom > number.top + 1;
 }).map(each => each.id)"""
+# After scrolling to the right: labels that have left the box, or that share their row with another.
+HIDDEN_LABELS = """box => {
+  box.scrollLeft = 1000;
+  const gone = each => each.getBoundingClientRect().left < box.getBoundingClientRect().left - 2;
+  return [...box.querySelectorAll('tbody th')]
+    .filter(each => each.cellIndex > 0 || gone(each.firstElementChild ?? each)).map(each => each.textContent);
+}"""
 
 
 class QuietHandler(SimpleHTTPRequestHandler):
@@ -240,14 +247,21 @@ def test_a_terms_first_use_leads_to_the_glossary(page):
     assert knee.count() == 1 and "fade speeds up" in knee.get_attribute("title")
 
 
-def test_on_a_phone_a_wide_table_says_so_and_keeps_its_labels(page):
+@pytest.mark.parametrize("name", ["soh_narx", "life_forecast"])
+def test_on_a_phone_a_wide_table_says_so_and_keeps_every_label_in_view(page, name):
+    page.set_viewport_size({"width": 1280, "height": 800})
+    visit(page, f"book/chapters/{name}")
+    numbers = page.locator(".battnb-scroll td").all_text_contents()
+    labels = set(page.locator(".battnb-scroll tbody th").all_text_contents())
     page.set_viewport_size(PHONE)
-    visit(page, "book/chapters/soh_narx")
-    box = page.locator(".battnb-wide:has(tbody th):visible").first
-    assert "Scroll" in box.evaluate("it => getComputedStyle(it, '::before').content")
-    left = box.locator("tbody th").first.bounding_box()["x"]
-    box.evaluate("it => it.scrollLeft = 1000")
-    assert box.locator("tbody th").first.bounding_box()["x"] == pytest.approx(left, abs=2)
+    boxes = page.locator(".battnb-wide:has(.battnb-group):visible")
+    expect(boxes.first).to_be_visible()
+    for box in boxes.all():
+        assert "Scroll" in box.evaluate("it => getComputedStyle(it, '::before').content")
+        assert box.evaluate(HIDDEN_LABELS) == []
+    assert page.locator(".battnb-scroll td").all_text_contents() == numbers
+    shown = "\n".join(page.locator(".battnb-scroll tbody th").all_text_contents())
+    assert [label for label in labels if label not in shown] == []
 
 
 def test_the_bibliography_keeps_volumes_and_issues(html):

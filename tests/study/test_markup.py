@@ -63,3 +63,16 @@ def test_a_label_serves_any_number_and_may_differ_on_a_users_files():
         "our method",
         "the sequel's method",
     )
+
+
+def test_rows_stand_together_under_their_outer_label():
+    keys = [("rmse", "early"), ("coverage", "early"), ("rmse", "late"), ("coverage", "late")]
+    found = pd.DataFrame(keys, columns=["metric", "experiment"])
+    found = found.assign(subject="a", value=[1.0, 2.0, 3.0, 4.0], spread=0.0, unit="%", data="measured")
+    shown = markup.pivot(found, ["metric", "experiment"], "subject", mean=False, digits=2)
+    assert list(shown["a"].items()) == [
+        (("rmse", "early"), "1.0"),
+        (("rmse", "late"), "3.0"),
+        (("coverage", "early"), "2.0"),
+        (("coverage", "late"), "4.0"),
+    ]

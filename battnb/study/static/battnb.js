@@ -44,13 +44,33 @@ document.addEventListener("DOMContentLoaded", () => {
   }
 });
 
+// Only one column of labels can stay in view, so the outer ones become headings above their rows.
+const liftOuterLabels = (table) => {
+  const rows = [...table.tBodies[0].rows];
+  const outer = (rows[0]?.querySelectorAll("th").length ?? 0) - 1;
+  if (outer < 1) return;
+  const width = rows[0].cells.length - outer;
+  let labels = [];
+  for (const row of rows) {
+    const begun = [...row.querySelectorAll("th")].slice(0, -1);
+    if (!begun.length) continue;
+    labels = [...labels.slice(0, outer - begun.length), ...begun.map((each) => each.textContent)];
+    begun.forEach((each) => each.remove());
+    const heading = Object.assign(document.createElement("th"), { colSpan: width, className: "battnb-group" });
+    heading.append(Object.assign(document.createElement("span"), { textContent: labels.join(": ") }));
+    table.tBodies[0].insertBefore(document.createElement("tr"), row).append(heading);
+  }
+  for (const row of table.tHead.rows) [...row.cells].slice(0, outer).forEach((each) => each.remove());
+};
+
 // A table that is wider than the page first wraps its cells. If it must still scroll, it says so.
 const fitTables = () => {
   for (const box of document.querySelectorAll(".battnb-scroll")) {
+    const scrolls = () => box.scrollWidth > box.clientWidth + 1;
     box.classList.remove("battnb-tight", "battnb-wide");
-    for (const name of ["battnb-tight", "battnb-wide"]) {
-      if (box.scrollWidth > box.clientWidth + 1) box.classList.add(name);
-    }
+    if (scrolls()) box.classList.add("battnb-tight");
+    if (scrolls()) liftOuterLabels(box.querySelector("table"));
+    if (scrolls()) box.classList.add("battnb-wide");
   }
 };
 for (const event of ["load", "resize", "toggle"]) window.addEventListener(event, fitTables, true);
