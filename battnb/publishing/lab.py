@@ -11,6 +11,7 @@ from urllib.parse import urljoin
 
 import nbformat
 from nbformat import NotebookNode
+from pybtex.backends import plaintext
 from pybtex.database import parse_file
 from pybtex.richtext import Text
 
@@ -35,6 +36,7 @@ _QUICK = (
     "A full run takes {}, so this lab sets `quick = True`, and does less. **Your tables may therefore "
     "disagree with the text**, whose findings are marked as the published run's."
 )
+_AS_TEXT = plaintext.Backend()  # naming it instead would search the installed packages each time
 _LONGEST_FULL_S = 150  # a class can wait for about two minutes
 # What any lab imports, by the name of its module; and what only some do.
 _ALWAYS = "numpy scipy pandas matplotlib sklearn PIL joblib cloudpickle psutil threadpoolctl tqdm schemdraw"
@@ -133,7 +135,7 @@ def _words(prose: str) -> str:
 def _references(prose: str) -> str:
     keys = re.findall(r"\w+", " ".join(re.findall(r"\{cite:[pt]\}`([\w, ]+)`", prose)))
     listed = references.Style().format_entries(_bibliography(project_root())[key] for key in set(keys))
-    found = [f"- {each.text.render_as('text')}" for each in listed]
+    found = [f"- {each.text.render(_AS_TEXT)}" for each in listed]
     return "\n".join(["## References", "", *found]) if found else ""
 
 
@@ -206,5 +208,5 @@ def _citation(keys: str, bracketed: bool) -> str:
 def _who_and_when(key: str) -> tuple[str, str]:
     entry = _bibliography(project_root())[key]
     authors = entry.persons["author"]
-    who = Text.from_latex(" ".join(authors[0].last_names)).render_as("text") + " et al." * (len(authors) > 1)
-    return who, entry.fields.get("year", "undated")
+    who = Text.from_latex(" ".join(authors[0].last_names)).render(_AS_TEXT)
+    return f"{who} et al." if len(authors) > 1 else who, entry.fields.get("year", "undated")
