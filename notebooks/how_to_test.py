@@ -172,24 +172,22 @@ study.compare(
 
 
 # %%
-def line_at(known: int, wanted: slice) -> np.ndarray:
-    """A line through the last 30 of the first `known` cycles, read at `wanted`."""
-    fitted = slice(known - 30, known)
-    return np.polyval(np.polyfit(cycle[fitted], soh[fitted], 1), cycle[wanted])
+def line_at(cycle: np.ndarray, soh: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """A line through the last 30 of these cycles, read at the cycles `wanted`."""
+    return np.polyval(np.polyfit(cycle[-30:], soh[-30:], 1), wanted)
 
 
-def misses(known: int, wanted: slice) -> np.ndarray:
-    return np.abs(line_at(known, wanted) - soh[wanted])
+predicted = line_at(cycle[~late], soh[~late], cycle[late])
+in_training = line_at(cycle[~late], soh[~late], cycle[~late][-30:]) - soh[~late][-30:]
 
-
-today, ahead = int((~late).sum()), int(late.sum())
-predicted = line_at(today, slice(today, None))
-in_training = misses(today, slice(today - 30, today))
 # The same forecast, made from each earlier cycle that leaves room to check it.
-earlier = [misses(day, slice(day, day + ahead)) for day in range(30, today - ahead + 1)]
+earlier = []
+for known in range(30, (~late).sum() - late.sum() + 1):
+    ahead = slice(known, known + late.sum())
+    earlier.append(line_at(cycle[:known], soh[:known], cycle[ahead]) - soh[ahead])
 margins = {
-    "from training errors": np.quantile(in_training, 0.9),
-    "from past forecasts": np.quantile(earlier, 0.9, axis=0),
+    "from training errors": np.quantile(np.abs(in_training), 0.9),
+    "from past forecasts": np.quantile(np.abs(earlier), 0.9, axis=0),
 }
 
 # %% tags=["hide-input"]

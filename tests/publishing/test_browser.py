@@ -254,9 +254,8 @@ def test_on_a_phone_a_wide_table_says_so_and_keeps_every_label_in_view(page, nam
     numbers = page.locator(".battnb-scroll td").all_text_contents()
     labels = set(page.locator(".battnb-scroll tbody th").all_text_contents())
     page.set_viewport_size(PHONE)
-    boxes = page.locator(".battnb-wide:has(.battnb-group):visible")
-    expect(boxes.first).to_be_visible()
-    for box in boxes.all():
+    expect(page.locator(".battnb-wide:has(.battnb-group):visible").first).to_be_visible()
+    for box in page.locator(".battnb-wide:has(tbody th):visible").all():
         assert "Scroll" in box.evaluate("it => getComputedStyle(it, '::before').content")
         assert box.evaluate(HIDDEN_LABELS) == []
     assert page.locator(".battnb-scroll td").all_text_contents() == numbers
@@ -266,7 +265,7 @@ def test_on_a_phone_a_wide_table_says_so_and_keeps_every_label_in_view(page, nam
 
 def test_the_bibliography_keeps_volumes_and_issues(html):
     text = BeautifulSoup((html / "book/bibliography.html").read_bytes(), "html.parser").text
-    assert "61(11)" in text and "1, 240–245" in text and "BatteryML" in text
+    assert "61(11)" in text and "issue 1, 240–245" in text and "BatteryML" in text
 
 
 def test_the_site_hands_over_every_lab_with_the_package_and_the_source(html):
