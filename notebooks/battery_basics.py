@@ -134,7 +134,7 @@ study.figure(
 # ## CC-CV charging
 #
 # Too high a voltage damages a cell. So the charger pushes a *constant current* (CC) only until it reaches a limit, here 4.2 V. Then it holds that
-# *constant voltage* (CV), and the current dies away. The last few percent take most of the time.
+# *constant voltage* (CV), and the current dies away. The last tenth of the charge takes about half of the time.
 #
 # ## Capacity, C-rate and state of charge
 #

@@ -316,6 +316,14 @@ battnb.expect(
     gives=0.035 + 0.025 + 0.05,
     hint="use the SOC that is given; after so long, both pairs have settled",
 )
+battnb.expect(
+    pulse_resistance_ohm,
+    toy,
+    0.5,
+    5,
+    gives=0.03 + (1 - np.exp([-0.5, -0.125])) @ [0.02, 0.04],
+    hint="each pair has its own time constant, in model.tau_s",
+)
 print(
     {
         f"{t} s": f"{1000 * pulse_resistance_ohm(toy, 0.5, t):.0f} mΩ"
@@ -590,7 +598,7 @@ study.quote(capacity=model.capacity_Ah, fit_mV=1000 * model.error_V)
 # %% [markdown]
 # ```{exercise} Forget the counter, 10 minutes
 # :label: circuit-counter
-# Write `recounted(log)`: a log whose `charge_Ah` adds up the logged current alone, and nothing across a `gap`. `replace(log, charge_Ah=...)` makes such a copy.
+# Write `recounted(log)`: a log whose `charge_Ah` adds up `current_A` times `step_s`, and nothing across a `gap`. `replace(log, charge_Ah=...)` makes such a copy.
 # The check fits the pulse test with it. Does the fit's error warn you?
 # ```
 #
@@ -610,15 +618,15 @@ def recounted(log: Log) -> Log:
 broken = Log(
     time_s=np.array([0.0, 360, 1080, 4680, 5040]),
     voltage_V=np.full(5, 3.7),
-    current_A=np.array([0.0, -2, -3, -4, -5]),
-    charge_Ah=np.array([0, -0.2, -0.8, -1.8, -2.3]),
+    current_A=np.array([0.0, -2, -3, -4, 5]),
+    charge_Ah=np.array([0, -0.2, -0.9, -1.9, -1.4]),
     temperature_C=np.full(5, 25.0),
     gap=np.array([False, False, False, True, False]),
 )
-broken_Ah = np.array([0, -0.2, -0.8, -0.8, -1.3])
+broken_Ah = np.array([0, -0.2, -0.8, -0.8, -0.3])
 broken_slips = {
     "that is still the tester's counter": broken.charge_Ah,
-    "count nothing in a row whose gap is True": [0, -0.2, -0.8, -4.8, -5.3],
+    "count nothing in a row whose gap is True": [0, -0.2, -0.8, -4.8, -4.3],
     "an hour has 3600 seconds": 3600 * broken_Ah,
     "a discharge is negative": -broken_Ah,
 }
@@ -1236,6 +1244,18 @@ battnb.expect(
     2.95,
     gives=0.8 / 0.04,
     hint="both the OCV and the resistance depend on the SOC",
+)
+# A second pair, of 0.06 Ω, has three quarters of its resistance after 10 s.
+two_pairs = replace(
+    pulled, r_ohm=np.vstack([pulled_ohm, [0.06, 0.06]]), tau_s=10 / np.log([2, 4])
+)
+battnb.expect(
+    most_current_A,
+    two_pairs,
+    0.5,
+    3.0,
+    gives=0.5 / 0.095,
+    hint="pulse_resistance_ohm counts every pair",
 )
 print({f"{z:.0%}": f"{most_current_A(model, z, 2.5):.0f} A" for z in (0.05, 0.2, 0.8)})
 
@@ -2242,6 +2262,24 @@ battnb.expect(
     gives=[4, 3.75 - 0.1, 3.5 - 0.05, 3.25 - 0.025],
     slips=warm_slips,
     hint="the drop is model.voltage_V(log) less the OCV at each row's SOC",
+)
+# Two seconds of braking at 35 °C, in which the pair has no time to settle.
+braking = Log(
+    time_s=np.arange(3.0),
+    voltage_V=np.full(3, 4.0),
+    current_A=np.array([0.0, 2, 2]),
+    charge_Ah=np.zeros(3),
+    temperature_C=np.full(3, 35.0),
+    gap=np.zeros(3, bool),
+)
+battnb.expect(
+    warmed_V,
+    warm_cell,
+    braking,
+    np.log(2) / 10,
+    gives=[4, 4.05 - 0.02 * np.exp(-1), 4.05 - 0.02 * np.exp(-2)],
+    rtol=1e-4,
+    hint="keep the drop's sign and its lag, and count the kelvins from 25 °C",
 )
 for tried_per_K in (0.0, 0.01, 0.03):
     warm_V = warmed_V(model, drives["US06"], tried_per_K)

@@ -1129,6 +1129,15 @@ battnb.expect(warm_enough_C, toy_cell, 5, 1.98, gives=-8, slips=wrong_degrees)
 halved = "twice the current needs half the resistance, which takes 14 degrees"
 battnb.expect(warm_enough_C, toy_cell, 10, 1.98, gives=6, hint=halved)
 battnb.expect(warm_enough_C, toy_cell, 2, 1.5, gives=-20, hint="start at −20 °C")
+warmest_Ah = charge_given_Ah(toy_cell, 5, 25, 2.5) - 1e-6
+battnb.expect(
+    warm_enough_C,
+    toy_cell,
+    5,
+    warmest_Ah,
+    gives=25,
+    hint="try every degree, and 25 °C too",
+)
 frozen_Ah, thawed_Ah = (charge_given_Ah(model, 5.8, each, 2.5) for each in (-20, 0))
 needed_C = warm_enough_C(model, 5.8, thawed_Ah - 1e-6)
 print(f"At 2C: {frozen_Ah:.2f} Ah at −20 °C, and {thawed_Ah:.2f} Ah at {needed_C} °C")
@@ -1589,6 +1598,12 @@ easing = replace(simple, energy_kJ_mol=0 * ohms + np.log(5 / 6) / coldness(-5, -
 at_last = "its last temperature", lambda new: new.temperature_C[-1]
 again = "work out the heat at the temperature that you found, until the two agree"
 battnb.expect(warmed, easing, steady, -10.0, of=at_last, gives=-5, atol=0.1, hint=again)
+# If the resistance doubles below 80% SOC, the cell ends 12 K warmer.
+emptying = replace(simple, r_ohm=ohms * np.where(model.soc < 0.8, 2, 1))
+by_soc = "the SOC falls from 1, by charge_Ah over the capacity"
+battnb.expect(
+    warmed, emptying, steady, -10.0, of=at_last, gives=2, atol=0.1, hint=by_soc
+)
 for whose, guessed in {
     "the air's": held_at(hard, -10),
     "worked out": warmed(model, hard, -10.0),

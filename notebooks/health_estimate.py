@@ -473,7 +473,8 @@ def show(caption: str, rows: Any = "method", folded: bool = False, **keys: Any) 
 # ```{solution-start} health-leak
 # :class: dropdown
 # ```
-# Every test charge now has its neighbours in the training set, and the model need only recognise the cell.
+# Every test charge now has its neighbours in the training set, and the model need only recognise the cell. A quick run keeps few of each cell's
+# charges, and the leak may not show, or even seem to hurt: set `quick = False` to see it.
 
 
 # %% tags=["solution"]

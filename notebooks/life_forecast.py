@@ -688,6 +688,7 @@ def _from_sisters(cells: Sequence[History]) -> _Sisters:
 # ```
 # A stopped cell counts among those at risk until its last day. The estimate is far above the finished cells' median, and here
 # it is too high: the curve assumes that stopped cells are like the rest, and nine of Tongji's were about to die.
+# A quick run uses only some of the cells, and may show no difference.
 
 
 # %% tags=["solution"]
@@ -708,6 +709,13 @@ slips = {"n falls when a test is stopped, too": 500}
 battnb.expect(median_life, five_tests, five_tests > 200, gives=400, slips=slips)
 two_deaths = np.array([500.0, 200]), np.array([True, True])
 battnb.expect(median_life, *two_deaths, gives=200, hint="exactly a half counts")
+battnb.expect(
+    median_life,
+    five_tests,
+    five_tests > 0,
+    gives=300,
+    hint="multiply the shares: 4/5, then 3/5, then 2/5",
+)
 ended = np.array([life[each.name] for each in fleets["tongji"]])
 last_seen = np.fmin(ended, [each.cycle[-1] for each in fleets["tongji"]])
 print(
@@ -2197,7 +2205,8 @@ class TimesItsAge:
     upper: float = 5
 
     def forecast(self, past: History, levels: ArrayLike) -> Array:
-        return past.cycle[-1] * np.array([[self.predicted], [self.lower], [self.upper]])
+        age = past.cycle[-1] * (1 - np.asarray(levels, dtype=float)) / 0.2
+        return age * np.array([[self.predicted], [self.lower], [self.upper]])
 
 
 at_100, at_400 = (
@@ -2215,7 +2224,7 @@ battnb.expect(
     claims,
     TimesItsAge(),
     [at_100, at_400, at_400, at_400],
-    [150, 500, 600, 900],
+    [150, 500, 600, 2500],
     gives=75,
     hint="each cell has its own lower end: here 200, and then 800",
 )

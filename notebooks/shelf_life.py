@@ -660,6 +660,7 @@ signs = {"take the true loss from the forecast": 4, "forecast from the start onl
 battnb.expect(bias, [steady], 0.5, gives=-4, slips=signs)
 battnb.expect(bias, [steady], 1, gives=0, hint="pass the power on to carried_on")
 battnb.expect(bias, [steady, slowing], 0.5, gives=-1, hint="average -4 and +2")
+battnb.expect(bias, [steady, steady, slowing], 0.5, gives=-2, hint="take the mean")
 for power in (0.5, 0.6, 0.7):
     print(power, {lab: round(bias(records, power), 1) for lab, records in labs.items()})
 
@@ -1181,6 +1182,8 @@ order = {"give k first, and then w": [0.1, 0.2]}
 battnb.expect(
     with_check_ups, made_up, gives=[0.2, 0.1], slips=order, hint="n starts at 0"
 )
+noisy = Record(25, 50, made_up.day, np.array([0, 1.23, 3.21, 3.45]))
+battnb.expect(with_check_ups, noisy, gives=[0.2, 0.1], hint="fit no constant term")
 fits = conditions_of(labs["warwick"])
 fits["w"] = [with_check_ups(each)[1] for each in labs["warwick"]]
 print(fits.groupby("temperature_C")["w"].median().round(2))

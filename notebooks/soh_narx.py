@@ -235,6 +235,8 @@ slips = {
 }
 battnb.expect(persistence_mae, six_cycles, 3, gives=4, slips=slips)
 battnb.expect(persistence_mae, six_cycles, 4, gives=3.5, hint="average 4 and 3")
+one_leap = np.array([90.0, 89, 88, 80, 79])
+battnb.expect(persistence_mae, one_leap, 1, gives=2.75, hint="average 1, 1, 8 and 1")
 print(f"{cells[0]}: {persistence_mae(soh[cells[0]], first_test[cells[0]]):.3f}")
 
 # %% [markdown]
@@ -476,6 +478,13 @@ battnb.expect(change_correlation, *falling, gives=0.8, slips=slips)
 falling = np.array([60.0, 57, 55, 54]), np.array([90.0, 89, 87, 80])
 battnb.expect(
     change_correlation, *falling, gives=-1, hint="one slows as the other speeds up"
+)
+rising = np.array([1.0, 4, 10, 18, 9]), np.array([90.0, 91, 94, 96, 95.5])
+battnb.expect(
+    change_correlation,
+    *rising,
+    gives=0.8,
+    hint="a change is a difference, with its sign",
 )
 refill_s = after[example][:, 0]
 print(f"just happened: {change_correlation(refill_s, soh[example]):.2f}")
@@ -917,8 +926,8 @@ study.quote(
 # ```{solution-start} narx-median
 # :class: dropdown
 # ```
-# The median minimises absolute error, so it suits one step, which seldom holds a jump. Ten steps often hold one,
-# and ten median steps then fall too far.
+# The median minimises absolute error, so it should suit one step, which seldom holds a jump. Ten steps more often hold one, so
+# you might expect ten median steps to fall too far. On B0005's validation cycles they do not: the median wins at both horizons.
 
 
 # %% tags=["solution"]
@@ -1127,6 +1136,9 @@ battnb.expect(
     gives=True,
     hint="persistence stays at 78, so give None",
 )
+battnb.expect(cycles_left, drift, fading, 79, gives=1, hint="the first horizon is 1")
+lasting = np.array([80.0, 79.99])
+battnb.expect(cycles_left, drift, lasting, 74.995, gives=500, hint="try 500 too")
 print(f"{example} was first below 70% on cycle {np.argmax(soh[example] < 70) + 1}")
 for asked_at in (60, 80, 100, 120):
     to_go = cycles_left(drift, soh[example][:asked_at], 70)

@@ -2085,6 +2085,14 @@ battnb.expect(
     gives=(0.8 / 2**0.5, 0.6 / 2**0.5),
     hint="half of a doubling is a factor of √2",
 )
+battnb.expect(
+    at_25_C,
+    check_seen,
+    65,
+    of=check_of,
+    gives=(1.6, 1.2),
+    hint="a hot device would have more ESR at 25 °C",
+)
 check_log = logged(Truth(esr_ohm=0.0028 * 2 ** (45 / 40)), 0)
 check_cold = monitor(check_log, cap.Device())
 check_before_s = alarm_s(check_log.time_s, check_cold, cap.Device())[0]

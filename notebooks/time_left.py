@@ -276,6 +276,14 @@ battnb.expect(
     slips=ideal_slips,
     hint="start at an SOC of 1, and give run_down 3600 ticks of 10 s",
 )
+battnb.expect(
+    delivered_Wh,
+    ideal,
+    1.0,
+    gives=ideal_Wh,
+    rtol=0.01,
+    hint="a light load needs all ten hours",
+)
 # With an R0 of 0.25 Ω, 7 W take the full cell down to 3.5 V at once.
 lossy = replace(ideal, r_ohm=np.array([[0.25, 0.25], [0, 0]]))
 lossy_Wh = 1.5 * ((3.5**2 - 2.5**2) / 2 - 0.25 * 7 * np.log(3.5 / 2.5))
@@ -287,9 +295,8 @@ battnb.expect(
     rtol=0.015,
     hint="let run_down find the end, since the resistance brings it forward",
 )
-print(
-    {f"{each:g} W": f"{delivered_Wh(model, each):.1f} Wh" for each in (2.0, 8.0, 20.0)}
-)
+for steady_W in (2.0, 8.0, 20.0):
+    print(f"{steady_W:g} W: {np.squeeze(delivered_Wh(model, steady_W)):.1f} Wh")
 
 # %% [markdown]
 # ```{solution-end}
@@ -674,6 +681,7 @@ battnb.expect(
     gives=29,
     hint="the mean is 3, and the spread is 8",
 )
+battnb.expect(routes_needed, np.array([1.0, 1, 10]), gives=7, hint="the mean is 4")
 for beaten in ("clock", "energy", "energy_route"):
     needed = routes_needed(drive_errors[beaten] - drive_errors["improved"])
     print(f"To show our gain on the {study.label(beaten)}: {needed}")
